@@ -1,0 +1,1 @@
+"""Fast, certified model order reduction."""

@@ -1,0 +1,77 @@
+"""Telling the user how far a long computation has come."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Protocol, TypeAlias
+
+from morfunc._base.checks import describe
+from morfunc._base.record import Record, record
+from morfunc.errors import InputTypeError
+
+#: Seconds before a bar that nobody asked for appears, so that quick calls stay quiet.
+_DELAY = 0.25
+
+
+@record
+class Progress(Record):
+    """What a ``progress=`` callback receives.
+
+    Attributes
+    ----------
+    task
+        The name of the function at work, such as ``"greedy"``.
+    done, total
+        Parameters solved or basis vectors found, and their final number if it is known.
+    error
+        In a greedy search, the largest error or estimate on the training set.
+    """
+
+    task: str
+    done: int
+    total: int | None
+    error: float | None = None
+
+
+#: `None` shows a bar on a terminal or in a notebook; `True` always; `False` never.
+ProgressOption: TypeAlias = bool | Callable[[Progress], object] | None
+
+
+class Report(Protocol):
+    def __call__(self, done: int, error: float | None = None) -> object: ...
+
+
+@contextmanager
+def reporting(progress: ProgressOption, task: str, total: int | None) -> Iterator[Report]:
+    """Yield a function that passes progress on as the user has asked."""
+    if callable(progress):
+        yield lambda done, error=None: progress(Progress(task, done, total, error))
+    elif progress is not None and not isinstance(progress, bool):
+        raise InputTypeError(
+            f"progress must be None, True, False or a function, got {describe(progress)}"
+        )
+    elif progress or (progress is None and _someone_is_watching()):
+        with _bar(task, total, delay=0 if progress else _DELAY) as report:
+            yield report
+    else:
+        yield lambda done, error=None: None
+
+
+def _someone_is_watching() -> bool:
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+@contextmanager
+def _bar(task: str, total: int | None, delay: float) -> Iterator[Report]:
+    from tqdm import tqdm
+
+    with tqdm(desc=task, total=total, delay=delay) as bar:
+
+        def report(done: int, error: float | None = None) -> None:
+            if error is not None:
+                bar.set_postfix_str(f"error {error:.2e}", refresh=False)
+            bar.update(done - bar.n)
+
+        yield report

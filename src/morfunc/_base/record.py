@@ -1,0 +1,105 @@
+"""What all frozen records share: `with_`, equality by value, and invisible caches."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Generic, Self, TypeVar, dataclass_transform
+
+import attrs
+import numpy as np
+import scipy.sparse
+
+from morfunc._base.checks import lock
+from morfunc.errors import InputTypeError
+
+T = TypeVar("T")
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(attrs.field,))
+def record(cls: type[T]) -> type[T]:
+    """Make a frozen attrs class that takes equality, pickling and `repr` from `Record`."""
+    return attrs.frozen(cls, slots=False, eq=False, repr=False, auto_attribs=True)
+
+
+class cached(Generic[T]):
+    """A property that is computed once and kept outside the record's fields.
+
+    Unlike `functools.cached_property` on Python 3.11, it holds no lock that all instances
+    share, so threads can factorize different matrices at the same time.
+    """
+
+    def __init__(self, function: Callable[[Any], T]) -> None:
+        self.function = function
+        self.__doc__ = function.__doc__
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, instance: object, owner: type | None = None) -> T:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        value = instance.__dict__[self.name] = self.function(instance)
+        return value
+
+
+class Record:
+    """Base of the frozen records. Only fields are copied, compared and pickled."""
+
+    def with_(self, **changes: Any) -> Self:
+        """Return a copy with some constructor arguments changed, checked like a new one."""
+        fields = [field for field in attrs.fields(type(self)) if field.init]  # type: ignore[arg-type]
+        arguments = {field.alias: getattr(self, field.name) for field in fields}
+        unknown = sorted(changes.keys() - arguments.keys())
+        if unknown:
+            raise InputTypeError(
+                f"{type(self).__name__} has no field {unknown[0]!r}; "
+                f"its fields are {', '.join(arguments)}"
+            )
+        return type(self)(**(arguments | changes))
+
+    @classmethod
+    def _trusted(cls, **fields: Any) -> Self:
+        """Build a record from fields that are checked, converted and private already."""
+        self = object.__new__(cls)
+        self.__dict__.update(fields)
+        return self
+
+    def _set(self, **fields: Any) -> None:
+        """Store converted fields. For use during construction only."""
+        self.__dict__.update(fields)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {f.name: getattr(self, f.name) for f in attrs.fields(type(self))}  # type: ignore[arg-type]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        for value in state.values():
+            lock(value)
+        self.__dict__.update(state)
+
+    def __eq__(self, other: object) -> bool:
+        if self is other:
+            return True
+        if not isinstance(other, Record) or type(other) is not type(self):
+            return NotImplemented
+        return all(map(_same, self.__getstate__().values(), other.__getstate__().values()))
+
+    def __hash__(self) -> int:
+        simple = (Record, str, int, float, complex)
+        fields = self.__getstate__().values()
+        return hash((type(self), *(value for value in fields if isinstance(value, simple))))
+
+    def __repr__(self) -> str:
+        fields = (f"{name.lstrip('_')}={value!r}" for name, value in self.__getstate__().items())
+        return f"{type(self).__name__}({', '.join(fields)})"
+
+
+def _same(a: Any, b: Any) -> bool:
+    if a is b:
+        return True
+    if scipy.sparse.issparse(a) or scipy.sparse.issparse(b):
+        return type(a) is type(b) and a.shape == b.shape and (a != b).nnz == 0
+    if isinstance(a, np.ndarray) or isinstance(b, np.ndarray):
+        return np.array_equal(a, b)
+    if isinstance(a, tuple) and isinstance(b, tuple):
+        return len(a) == len(b) and all(map(_same, a, b))
+    return bool(a == b)

@@ -1,0 +1,88 @@
+"""Using every core on chunks of work, with BLAS held to one thread meanwhile.
+
+NumPy and SciPy each bring a pool of BLAS threads. On small matrices the two pools fight for the
+cores and lose to a single thread, so the work is split a level higher instead.
+"""
+
+from __future__ import annotations
+
+import functools
+import os
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+
+@functools.cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  (the controller sees only libraries that are loaded)
+    import threadpoolctl
+
+    return threadpoolctl.ThreadpoolController().select(user_api="blas")
+
+
+class _Limit:
+    """The thread limit is global, so overlapping users share it and the last one lifts it."""
+
+    lock = threading.Lock()
+    users = 0
+    threads = 1
+    limiter: Any = None
+
+
+@contextmanager
+def serial_blas() -> Iterator[int]:
+    """Hold BLAS to one thread, and yield how many threads the caller may use in its place.
+
+    That is as many as BLAS had, so ``OMP_NUM_THREADS`` and threadpoolctl govern morfunc too.
+    """
+    with _Limit.lock:
+        if not _Limit.users:
+            allowed = [library.num_threads for library in _blas().lib_controllers]
+            _Limit.threads = min(allowed, default=os.cpu_count() or 1)
+            _Limit.limiter = _blas().limit(limits=1)
+        _Limit.users += 1
+    try:
+        yield _Limit.threads
+    finally:
+        with _Limit.lock:
+            _Limit.users -= 1
+            if not _Limit.users:
+                _Limit.limiter.restore_original_limits()
+
+
+def ordered_map(
+    function: Callable[[T], R], items: Iterable[T], pool: Executor, window: int
+) -> Iterator[R]:
+    """Like ``pool.map``, but with at most `window` tasks in flight, which bounds memory."""
+    pending: deque[Future[R]] = deque()
+    try:
+        for item in items:
+            pending.append(pool.submit(function, item))
+            if len(pending) >= window:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def thread_map(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
+    """Map a function that spends its time in NumPy over the items, in order, on all cores."""
+    if len(items) <= 1:
+        yield from map(function, items)
+        return
+    with serial_blas() as threads, ThreadPoolExecutor(threads) as pool:
+        yield from ordered_map(function, items, pool, window=4 * threads)
+
+
+def chunks(count: int, size: int) -> list[slice]:
+    """Cut ``range(count)`` into slices of at most `size`."""
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
