@@ -1,0 +1,99 @@
+"""Matrix Market files. SciPy reads "1,5" and "1D3" as 1, so every line is checked first."""
+
+import io
+import re
+
+import numpy as np
+import scipy.io
+
+from morfunc._base.checks import Array, Matrix, describe
+from morfunc.errors import FileFormatError
+
+_BANNER = re.compile(
+    r"\s*%%?matrixmarket +matrix +(coordinate|array) +"
+    r"(real|double|complex|integer|unsigned-integer|pattern) +"
+    r"(general|symmetric|skew-symmetric|hermitian) *\n",
+    re.ASCII | re.IGNORECASE,
+)
+_REAL = r"[+-]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:[eEdD][+-]?\d+)?|(?ai:nan|inf|infinity))"
+_INTEGER = r"[+-]?\d+"
+_VALUES = {
+    "pattern": [],
+    "integer": [_INTEGER],
+    "unsigned-integer": [r"\+?\d+"],
+    "complex": [_REAL, _REAL],
+}
+# SciPy knows neither Fortran's exponent letter nor a leading plus.
+_PLAIN_NUMBERS = str.maketrans("dD", "ee", "+")
+
+
+def read_matrix_market(text: str) -> Matrix:
+    """Parse the text of a file, or raise an error that names the line at fault."""
+    text = text.replace("\r\n", "\n").replace("\r", "\n") + "\n"
+    text = text.replace("\t", " ").replace("\N{NO-BREAK SPACE}", " ")
+    banner = _BANNER.match(text)
+    if not banner or (banner[1].lower(), banner[2].lower()) == ("array", "pattern"):
+        example = "a banner such as '%%MatrixMarket matrix coordinate real general'"
+        raise _bad_line(text, len(text) - len(text.lstrip()), example)
+    layout, field, symmetry = (word.lower() for word in banner.groups())
+    sparse = layout == "coordinate"
+
+    # Comments go but their line ends stay, so that line numbers still hold.
+    text = "\n" * banner[0].count("\n") + text[banner.end() :]
+    text = re.sub(r"\n *%.*", "\n", text)
+    start = len(text) - len(text.lstrip(" \n"))
+    sizes = re.compile(rf"\d+( +\d+){{{1 + sparse}}} *(?=\n)", re.ASCII).match(text, start)
+    if not sizes:
+        raise _bad_line(text, start, "the sizes 'rows columns" + " entries" * sparse + "'")
+    rows, columns, *stated = map(int, sizes[0].split())
+    if symmetry != "general" and rows != columns:
+        raise _bad_line(text, start, f"the sizes of a square matrix, since it is {symmetry}")
+    triangle = rows * (rows - 1 if symmetry == "skew-symmetric" else rows + 1) // 2
+    count = stated[0] if sparse else rows * columns if symmetry == "general" else triangle
+
+    values = _VALUES.get(field, [_REAL])
+    entry = " +".join([r"\d+"] * 2 * sparse + values)
+    if bad := re.compile(rf"\n(?! *(?:{entry} *)?(?:\n|\Z))", re.ASCII).search(text, sizes.end()):
+        form = " ".join(["row", "column"] * sparse + ["value"] * len(values))
+        hint = " (the decimal mark is a point)" * (_REAL in values)
+        raise _bad_line(text, bad.end(), f"'{form}' for the field '{field}'{hint}")
+    body = text[sizes.end() :]
+    found = body.count("\n") - len(re.findall(r"\n *(?=\n|\Z)", body))
+    if found != count:
+        cause = "the file is truncated or the header is wrong" if found < count else "correct it"
+        raise FileFormatError(
+            f"the header claims {count} entries, but the file holds {found}; {cause}"
+        )
+    if not sparse and count == 0:  # SciPy would divide by zero and end the process.
+        return np.zeros((rows, columns), complex if field == "complex" else float)
+
+    # Integers are parsed as reals, which cannot overflow.
+    field = field if field in ("pattern", "complex") else "real"
+    comments = "%\n" * (text.count("\n", 0, start) - 1)
+    head = f"%%MatrixMarket matrix {layout} {field} {symmetry}\n{comments}{sizes[0]}"
+    matrix = scipy.io.mmread(io.BytesIO((head + body.translate(_PLAIN_NUMBERS)).encode()))
+    if sparse and symmetry != "general":
+        # The mirror images come after the entries of the file.
+        _check_one_triangle(matrix.row[:count] + 1, matrix.col[:count] + 1, symmetry)
+    return matrix
+
+
+def _check_one_triangle(i: Array, j: Array, symmetry: str) -> None:
+    """Refuse an entry that is stored along with its mirror image: it would count twice."""
+    if not (i < j).any():
+        return
+    both = np.intersect1d((i + 1j * j)[i > j], (j + 1j * i)[i < j])
+    if len(both):
+        row, column = int(both[0].real), int(both[0].imag)
+        raise FileFormatError(
+            f"a {symmetry} file stores one triangle, but this has both ({row}, {column}) and "
+            f"({column}, {row}); if it lists every entry, write 'general' in the banner"
+        )
+
+
+def _bad_line(text: str, start: int, expected: str) -> FileFormatError:
+    line = text[start:].partition("\n")[0].strip(" ")
+    if not line:
+        return FileFormatError(f"the file is truncated: expected {expected}")
+    number = text.count("\n", 0, start) + 1
+    return FileFormatError(f"line {number} is {describe(line)}, expected {expected}")
