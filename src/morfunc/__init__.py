@@ -1,1 +1,93 @@
-"""Fast, certified model order reduction."""
+"""Fast, certified model order reduction for parametrized PDEs.
+
+The public API is what ``__all__`` lists here and in the modules that it names.
+"""
+
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
+
+from morfunc import errors, linalg, protocols, solvers
+from morfunc._base.progress import Progress
+from morfunc.errors import (
+    CertificationError,
+    InputError,
+    MorfuncError,
+    MorfuncWarning,
+    SolverError,
+)
+from morfunc.models.history import History
+from morfunc.models.reduced import ReducedModel
+from morfunc.models.stationary import StationaryModel
+from morfunc.operators.affine import affine
+from morfunc.operators.matrix import IdentityOperator, MatrixOperator
+from morfunc.parameters.expressions import Expression, Parameter, time
+from morfunc.parameters.samples import Samples
+from morfunc.parameters.space import ParameterSpace
+from morfunc.parameters.text import expression
+from morfunc.reduction.certify import certify
+from morfunc.reduction.greedy import greedy
+from morfunc.reduction.pipeline import pipeline
+from morfunc.reduction.pod import pod
+from morfunc.reduction.projection import project
+from morfunc.reduction.snapshots import Snapshots, snapshots
+from morfunc.reduction.sweep import Sweep, sweep
+from morfunc.vectors.array import VectorArray, vectors
+from morfunc.vectors.numpy_space import NumpySpace
+
+if TYPE_CHECKING:
+    from morfunc import io, problems
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CertificationError",
+    "Expression",
+    "History",
+    "IdentityOperator",
+    "InputError",
+    "MatrixOperator",
+    "MorfuncError",
+    "MorfuncWarning",
+    "NumpySpace",
+    "Parameter",
+    "ParameterSpace",
+    "Progress",
+    "ReducedModel",
+    "Samples",
+    "Snapshots",
+    "SolverError",
+    "StationaryModel",
+    "Sweep",
+    "VectorArray",
+    "affine",
+    "certify",
+    "errors",
+    "expression",
+    "greedy",
+    "io",
+    "linalg",
+    "pipeline",
+    "pod",
+    "problems",
+    "project",
+    "protocols",
+    "snapshots",
+    "solvers",
+    "sweep",
+    "time",
+    "vectors",
+]
+
+_LAZY = ("io", "problems")
+
+if not TYPE_CHECKING:  # Type checkers would take a misspelt name for a module.
+
+    def __getattr__(name: str) -> ModuleType:
+        if name in _LAZY:
+            return importlib.import_module(f"morfunc.{name}")
+        raise AttributeError(f"module 'morfunc' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

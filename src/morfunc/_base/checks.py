@@ -23,10 +23,10 @@ _SHORT = reprlib.Repr()
 _SHORT.maxother = _SHORT.maxstring = 100
 
 
-def describe(value: object) -> str:
+def describe(value: Any) -> str:
     """Name a value in an error message, briefly."""
     if isinstance(value, np.ndarray) or scipy.sparse.issparse(value):
-        return f"{type(value).__name__} of shape {np.shape(value)}"  # type: ignore[arg-type]
+        return f"{type(value).__name__} of shape {np.shape(value)}"
     return _SHORT.repr(value)
 
 

@@ -65,7 +65,7 @@ class Record:
         return self
 
     def _set(self, **fields: Any) -> None:
-        """Store converted fields. For use during construction only."""
+        """Store a converted field during construction, or a cache at any time."""
         self.__dict__.update(fields)
 
     def __getstate__(self) -> dict[str, Any]:

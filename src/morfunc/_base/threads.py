@@ -18,6 +18,10 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 R = TypeVar("R")
 
+_NAME = "morfunc"
+#: Reading this many numbers takes about a millisecond, which repays starting a thread.
+_ENTRIES_PER_THREAD = 2**20
+
 
 @functools.cache
 def _blas() -> Any:
@@ -79,8 +83,22 @@ def thread_map(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
     if len(items) <= 1:
         yield from map(function, items)
         return
-    with serial_blas() as threads, ThreadPoolExecutor(threads) as pool:
+    with serial_blas() as threads, ThreadPoolExecutor(threads, _NAME) as pool:
         yield from ordered_map(function, items, pool, window=4 * threads)
+
+
+def in_parts(function: Callable[[slice], R], rows: int, entries: int) -> list[R]:
+    """Call a function on slices that cover `rows`, for a pass over `entries` numbers.
+
+    Inside `serial_blas` a large pass is shared among threads. Outside, BLAS does that itself.
+    """
+    parts = min(_Limit.threads, entries // _ENTRIES_PER_THREAD) if _Limit.users else 1
+    if parts <= 1 or threading.current_thread().name.startswith(_NAME):
+        return [function(slice(0, rows))]
+    first, *rest = chunks(rows, -(-rows // parts))
+    with ThreadPoolExecutor(parts, _NAME) as pool:
+        others = [pool.submit(function, part) for part in rest]
+        return [function(first), *(future.result() for future in others)]
 
 
 def chunks(count: int, size: int) -> list[slice]:

@@ -1,0 +1,27 @@
+"""Handing morfunc's matrices to pyMOR, the peer in benchmarks and cross-checks."""
+
+from pymor.core.logger import set_log_levels
+from pymor.models.basic import StationaryModel
+from pymor.operators.constructions import LincombOperator
+from pymor.operators.numpy import NumpyMatrixOperator
+from pymor.parameters.functionals import GenericParameterFunctional, ProjectionParameterFunctional
+
+set_log_levels({"pymor": "ERROR"})
+
+
+def operator(matrix_operator):
+    # CSC is the format in which pyMOR keeps and reuses a factorization.
+    return NumpyMatrixOperator(matrix_operator.matrix.tocsc())
+
+
+def thermal_block(fom):
+    """Return pyMOR's model, product and coercivity bound for the same matrices."""
+    size = fom.parameters.dimension
+    thetas = [ProjectionParameterFunctional("diffusion", size, q) for q in range(size)]
+    model = StationaryModel(
+        LincombOperator([operator(term) for term in fom.operator.terms], thetas),
+        NumpyMatrixOperator(fom.rhs.apply([1]).to_numpy()),
+        output_functional=NumpyMatrixOperator(fom.outputs.matrix.copy()),
+    )
+    coercivity = GenericParameterFunctional(lambda mu: mu["diffusion"].min(), {"diffusion": size})
+    return model, operator(fom.product), coercivity

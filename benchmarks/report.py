@@ -1,0 +1,47 @@
+"""Timing two rivals in one run, and printing the ratio beside its target."""
+
+import os
+import platform
+import statistics
+import sys
+import time
+from importlib.metadata import version
+
+_missed = []
+
+
+def header(*packages):
+    versions = ", ".join(f"{name} {version(name)}" for name in ("numpy", "scipy", *packages))
+    print(f"Python {platform.python_version()}, {versions}; {os.cpu_count()} cores\n")
+
+
+def timed(function):
+    start = time.perf_counter()
+    result = function()
+    return time.perf_counter() - start, result
+
+
+def race(*functions, rounds=5):
+    """Return each function's median time. They take turns, so that load hits them alike."""
+    times = [[timed(function)[0] for function in functions] for _ in range(rounds)]
+    return [statistics.median(column) for column in zip(*times, strict=True)]
+
+
+def duration(seconds):
+    unit, factor = ("s", 1) if seconds >= 0.1 else ("ms", 1e3) if seconds >= 1e-3 else ("µs", 1e6)
+    return f"{seconds * factor:.3g} {unit}"
+
+
+def check(name, text, met):
+    print(f"{name:<46} {text}{'' if met else '   MISSED'}", flush=True)
+    if not met:
+        _missed.append(name)
+
+
+def ratio(name, theirs, ours, target):
+    times = f"pyMOR {duration(theirs):>8}   morfunc {duration(ours):>8}"
+    check(name, f"{times}   {theirs / ours:5.1f}×  (target {target}×)", theirs >= target * ours)
+
+
+def finish():
+    sys.exit(f"missed: {'; '.join(_missed)}" if _missed else 0)

@@ -1,0 +1,1 @@
+"""Residual norms, error bounds and coercivity bounds."""

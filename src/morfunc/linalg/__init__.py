@@ -1,0 +1,6 @@
+"""Linear algebra on bare vectors, for any space and any inner product."""
+
+from morfunc.linalg.orthogonal import orthonormalize, qr
+from morfunc.linalg.svd import Pod, pod
+
+__all__ = ["Pod", "orthonormalize", "pod", "qr"]

@@ -1,0 +1,200 @@
+"""Orthonormal bases, computed in blocks.
+
+One kernel, `span`, serves `qr`, POD, the greedy basis and the residual basis. It alternates a
+projection against the old basis with a normalization of the block through the eigenvectors of
+its Gramian, until a pass finds nothing left to amplify. Every step is an inner product or a
+linear combination of whole blocks, and is backward stable on its own.
+"""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from morfunc._base.checks import EPS, Array, as_tolerance
+from morfunc._base.threads import chunks
+from morfunc.errors import InputError
+from morfunc.vectors.array import (
+    Vectors,
+    VectorsLike,
+    as_vectors,
+    equilibrate,
+    is_safe,
+    not_definite,
+    weigh,
+)
+from morfunc.vectors.panels import Panels
+
+#: What remains of a dependent vector, relative to its norm. More than EPS, because a product
+#: such as H¹ magnifies rounding errors, which are rough, against the vectors, which are smooth.
+RANK_TOLERANCE = 1e-13
+#: A Gramian with a condition number below this loses at most a digit of orthogonality.
+_WELL_CONDITIONED = 16
+#: An eigenvalue of a Gramian with unit diagonal that is below this is not due to rounding.
+_NEGATIVE = -1e-6
+#: Each pass gains about seven digits, so four suffice; more mean that the product is at fault.
+_MAX_PASSES = 10
+#: Wider blocks would spend their time in the eigensolver.
+MAX_BLOCK = 512
+
+
+class Span(NamedTuple):
+    """``x = (basis @ old + vectors @ mixing @ new) * norms``, ``vectors @ mixing`` orthonormal.
+
+    The last product is left to the caller, who can fold a rotation of its own into it.
+    """
+
+    vectors: Vectors
+    mixing: Array
+    old: Array
+    new: Array
+    norms: Array
+
+
+def span(
+    basis: Panels, x: Vectors, product: Any, noise: float, gramian: Array | None = None
+) -> Span:
+    """Find what `x` adds to an orthonormal basis, ignoring parts below `noise` times a norm.
+
+    `gramian` is that of `x`, if the caller has it and the basis is empty.
+    """
+    with np.errstate(all="ignore"):
+        weighted = weigh(product, x) if len(basis) else None
+        if weighted is None:
+            gramian = x.gramian(product) if gramian is None else gramian
+            squares = gramian.diagonal().real
+        else:
+            squares = x.pairwise_inner(weighted).real
+    sizes = np.ones(len(x))
+    if not is_safe(squares):
+        x, sizes = equilibrate(x)
+        squares, weighted, gramian = x.norm(product) ** 2, None, None
+    norms = np.sqrt(squares)
+
+    y, new = x, np.diag(1 / np.where(norms > 0, norms, 1))
+    old = np.zeros((len(basis), len(x)))
+    for _ in range(_MAX_PASSES):
+        overlap = np.zeros((0, len(y)))
+        if len(basis):
+            overlap = basis.inner(weigh(product, y) if weighted is None else weighted)
+            y, old = y - basis @ overlap, old + overlap @ new
+        gramian = y.gramian(product) if gramian is None else gramian
+        mixing, new, conditioned = _normalize(gramian, new, noise)
+        # Where the projection took most of a vector, the rest is not yet orthogonal to the basis.
+        if conditioned and np.linalg.norm(overlap @ mixing) <= 0.5:
+            return Span(y, mixing, old, new, norms * sizes)
+        y, weighted, gramian = y @ mixing, None, None
+    raise InputError(
+        "orthonormalization does not converge; the product must be Hermitian and positive "
+        "definite, and the space must compute in double precision"
+    )
+
+
+def _normalize(gramian: Array, coefficients: Array, noise: float) -> tuple[Array, Array, bool]:
+    """Rewrite ``y @ coefficients`` as ``(y @ mixing) @ new``, without negligible directions."""
+    squares = gramian.diagonal().real
+    lengths = np.sqrt(abs(squares))
+    alive = lengths * abs(coefficients).max(axis=1, initial=0) > noise
+    if (squares[alive] < 0).any():
+        raise not_definite(squares.min())
+    d = lengths[alive]
+    unit = gramian[np.ix_(alive, alive)] / d / d[:, None]
+    values, rotation = np.linalg.eigh((unit + unit.conj().T) / 2)
+    if values.min(initial=0) < _NEGATIVE:
+        raise not_definite(values[0])
+    largest = values.max(initial=0)
+    # The shift keeps directions that this Gramian cannot resolve short, for the next pass.
+    roots = np.sqrt(np.maximum(abs(values), EPS * len(d) * largest))
+    new = (rotation * roots).conj().T @ (d[:, None] * coefficients[alive])
+    keep = abs(new).max(axis=1, initial=0) > noise
+    mixing = np.zeros((len(gramian), keep.sum()), rotation.dtype)
+    mixing[alive] = (rotation / roots / d[:, None])[:, keep]
+    return mixing, new[keep], bool((values[keep] * _WELL_CONDITIONED >= largest).all())
+
+
+def _echelon(columns: Array, rtol: float) -> tuple[Array, Array]:
+    """Factor a small matrix with columns of norm up to 1 as ``q r``, taking them in order."""
+    q = np.zeros((len(columns), len(columns)), columns.dtype, order="F")
+    r = np.zeros_like(columns)
+    rank = 0
+    for j, column in enumerate(columns.T):
+        for _ in range(2):
+            overlap = (column.conj() @ q[:, :rank]).conj()
+            column = column - q[:, :rank] @ overlap
+            r[:rank, j] += overlap
+        length = np.linalg.norm(column)
+        if length > rtol and rank < len(q):
+            q[:, rank], r[rank, j] = column / length, length
+            rank += 1
+    return q[:, :rank], r[:rank]
+
+
+def extend(
+    basis: Panels, x: Vectors, product: Any, rtol: float = RANK_TOLERANCE
+) -> tuple[Vectors, Array]:
+    """Return `new` and `r` with ``x = [basis, new] @ r``, taking the vectors of `x` in order."""
+    found = span(basis, x, product, noise=min(rtol, RANK_TOLERANCE) / 4)
+    rotation, r = _echelon(found.new, rtol)
+    return found.vectors @ (found.mixing @ rotation), np.vstack([found.old, r]) * found.norms
+
+
+def absorb(basis: Panels, x: Vectors, product: Any, rtol: float = RANK_TOLERANCE) -> Array:
+    """Grow a basis until it spans `x`, and return the coefficients of `x` in it."""
+    blocks = [np.zeros((len(basis), 0))]
+    for block in chunks(len(x), MAX_BLOCK):
+        new, r = extend(basis, x[block] if len(x) > MAX_BLOCK else x, product, rtol)
+        basis.append(new)
+        blocks.append(r)
+    return np.hstack([np.pad(r, ((0, len(basis) - len(r)), (0, 0))) for r in blocks])
+
+
+def qr(
+    vectors: VectorsLike, *, product: Any = None, rtol: float | None = None
+) -> tuple[Vectors, Array]:
+    """Factor ``vectors = q @ r`` with ``qᴴ P q = I``.
+
+    Parameters
+    ----------
+    vectors
+        `count` vectors.
+    product
+        The inner product `P`; Euclidean by default.
+    rtol
+        A vector adds nothing to `q` if its distance from the span of those before it is below
+        `rtol` times its norm. Values below 1e-13, which is round-off, count as 1e-13.
+
+    Returns
+    -------
+    q : VectorArray
+        `rank` vectors. Its leading vectors span the same spaces as those of the input.
+    r : ndarray of shape (rank, count)
+        In row echelon form with positive pivots: triangular, if the vectors are independent.
+
+    Examples
+    --------
+    >>> import morfunc as mf
+    >>> q, r = mf.linalg.qr([[3, 6, 0], [4, 8, 5]])
+    >>> len(q), r.round(12)
+    (2, array([[ 5., 10.,  4.],
+           [ 0.,  0.,  3.]]))
+    """
+    x = as_vectors(vectors)
+    basis = Panels(x.space)
+    r = absorb(basis, x, product, max(as_tolerance(rtol, "rtol"), RANK_TOLERANCE))
+    return basis.joined(), r
+
+
+def orthonormalize(
+    vectors: VectorsLike, *, product: Any = None, rtol: float | None = None
+) -> Vectors:
+    """Return the `q` of `qr`: an orthonormal basis, in order, without dependent vectors.
+
+    Examples
+    --------
+    >>> import morfunc as mf
+    >>> mf.linalg.orthonormalize([[2, 0, 4], [0, 0, 0]]).to_numpy()
+    array([[1.],
+           [0.]])
+    """
+    return qr(vectors, product=product, rtol=rtol)[0]

@@ -1,0 +1,157 @@
+"""Proper orthogonal decomposition: the singular value decomposition in an inner product."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from morfunc._base.checks import EPS, Array, as_count, as_finite, as_tolerance, read_only
+from morfunc._base.record import Record, record
+from morfunc.errors import InputError
+from morfunc.linalg.orthogonal import MAX_BLOCK, RANK_TOLERANCE, absorb, span
+from morfunc.vectors.array import (
+    SAFE_SQUARES,
+    Vectors,
+    VectorsLike,
+    as_vectors,
+    not_definite,
+    owned,
+)
+from morfunc.vectors.panels import Panels
+
+#: A Gramian squares the singular values, so it resolves them only down to about 1e-8 of the
+#: largest. Above this fraction they have eight digits, and refining the modes doubles that.
+_RESOLVED = 1e-4
+#: Parts of a vector below this fraction of its norm change no singular value that is returned.
+_NOISE = 4 * EPS
+
+
+@record
+class Pod(Record):
+    """The result of `pod`: ``vectors ≈ modes @ coefficients``.
+
+    Attributes
+    ----------
+    modes : VectorArray
+        `r` orthonormal vectors, the most important first.
+    singular_values : ndarray of shape (r,)
+        Positive and descending.
+    coefficients : ndarray of shape (r, count)
+        Row `i` is ``singular_values[i]`` times a conjugated right singular vector.
+    """
+
+    modes: Vectors
+    singular_values: Array
+    coefficients: Array
+
+    def __attrs_post_init__(self) -> None:
+        arrays = {name: getattr(self, name) for name in ("singular_values", "coefficients")}
+        self._set(**{name: read_only(as_finite(a, name).copy()) for name, a in arrays.items()})
+        self._set(modes=owned(self.modes, what="the modes"))
+        if not len(self.modes) == len(self.singular_values) == len(self.coefficients):
+            raise InputError("modes, singular_values and coefficients must be equally many")
+
+
+class Truncation(NamedTuple):
+    """When to stop taking modes: at whichever limit comes first."""
+
+    size: int | None
+    rtol: float
+    tol: float
+
+    @classmethod
+    def checked(cls, size: int | None, rtol: float | None, tol: float | None) -> Truncation:
+        return cls(
+            None if size is None else as_count(size, "size"),
+            max(as_tolerance(rtol, "rtol"), RANK_TOLERANCE),
+            as_tolerance(tol, "tol"),
+        )
+
+    def count(self, values: Array) -> int:
+        """Return how many of the descending singular values to keep."""
+        errors = np.hypot.accumulate(values[::-1])[::-1]
+        wanted = (values > self.rtol * values.max(initial=0)) & (errors > self.tol)
+        return int(wanted[: self.size].sum())
+
+
+def pod(
+    vectors: VectorsLike,
+    *,
+    size: int | None = None,
+    rtol: float | None = None,
+    tol: float | None = None,
+    product: Any = None,
+) -> Pod:
+    """Find the orthonormal modes that approximate some vectors best in the ℓ² sense.
+
+    One Gramian is enough where all wanted singular values exceed 1e-4 of the largest. Otherwise
+    the vectors are orthonormalized first, so that every value returned has an absolute error of
+    a few roundings of the largest, as from LAPACK.
+
+    Parameters
+    ----------
+    vectors
+        Any number of vectors, even more than their dimension.
+    size
+        Return at most this many modes.
+    rtol
+        Leave out singular values below `rtol` times the largest. Those below 1e-13 of it are
+        round-off, and always left out.
+    tol
+        Take just enough modes for ``sqrt(Σ ‖x - Πx‖²) ≤ tol``, where Π projects onto them.
+    product
+        The inner product; Euclidean by default.
+
+    Examples
+    --------
+    >>> import morfunc as mf
+    >>> result = mf.linalg.pod([[3, 0, 0], [0, 4, 0], [0, 0, 1e-3]], rtol=1e-2)
+    >>> len(result.modes), result.singular_values
+    (2, array([4., 3.]))
+    """
+    return decompose(as_vectors(vectors), Truncation.checked(size, rtol, tol), product)[0]
+
+
+def decompose(x: Vectors, truncation: Truncation, product: Any) -> tuple[Pod, Array]:
+    """Return the POD, and the singular values that it leaves out (the tiny ones roughly)."""
+    basis = Panels(x.space)
+    left_out = np.zeros(0)
+    if len(x) > MAX_BLOCK:
+        r = absorb(basis, x, product, _NOISE)
+        q, mixing = basis.joined(), np.eye(len(r))
+    else:
+        with np.errstate(all="ignore"):
+            gramian = x.gramian(product)
+        leading = _leading_directions(gramian, truncation)
+        if leading is None:
+            q, mixing, _, new, norms = span(basis, x, product, _NOISE, gramian)
+            r = new * norms
+        else:
+            directions, left_out = leading
+            q, mixing, _, new, norms = span(basis, x @ directions, product, _NOISE)
+            r = (new * norms) @ directions.conj().T
+            truncation = truncation._replace(tol=0.0)
+    rotation, values, right = np.linalg.svd(r, full_matrices=False)
+    n = truncation.count(values)
+    result = Pod(q @ (mixing @ rotation[:, :n]), values[:n], values[:n, None] * right[:n])
+    return result, np.concatenate([values[n:], left_out])
+
+
+def _leading_directions(gramian: Array, truncation: Truncation) -> tuple[Array, Array] | None:
+    """Return the wanted right singular vectors and the other values, if the Gramian tells."""
+    if not SAFE_SQUARES[0] < abs(gramian).max(initial=0) < SAFE_SQUARES[1]:
+        return None
+    squares, directions = np.linalg.eigh((gramian + gramian.conj().T) / 2)
+    if squares[0] < -_RESOLVED * abs(squares[-1]):
+        raise not_definite(squares[0])
+    values = np.sqrt(abs(squares[::-1]))
+    n = truncation.count(values)
+    resolved = _RESOLVED * values[0]
+    # A finer limit could ask for more modes than the Gramian can tell from its own noise.
+    decided = n in (truncation.size, len(values)) or (
+        max(truncation.rtol * values[0], truncation.tol) >= resolved
+    )
+    if not decided or values[:n].min(initial=np.inf) < resolved:
+        return None
+    return directions[:, ::-1][:, :n], values[n:]

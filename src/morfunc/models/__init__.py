@@ -1,0 +1,1 @@
+"""Stationary and reduced models."""

@@ -1,0 +1,149 @@
+"""The online kernels: small dense affine systems, for one parameter or for thousands."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+
+from morfunc._base.checks import Array
+from morfunc.errors import SolverError
+from morfunc.models.stationary import StationaryModel
+from morfunc.operators.base import expand
+from morfunc.operators.matrix import MatrixOperator, explicit
+from morfunc.parameters.coefficients import Coefficients
+from morfunc.parameters.expressions import Expression
+from morfunc.parameters.samples import Samples
+from morfunc.parameters.space import ParameterSpace
+from morfunc.protocols import Operator
+
+#: The projection of a symmetric operator is symmetric to this fraction of its largest entry.
+_SYMMETRIC = 1e-12
+#: Cholesky's method across a batch beats LAPACK on one matrix after another up to this size,
+#: once the batch has this many parameters per unknown to spread NumPy's cost per call over.
+_ACROSS_MAX_SIZE = 64
+_ACROSS_MIN_BATCH = 6
+
+
+class Stack:
+    """An affine sum of small matrices, in one array of shape ``(terms, rows, columns)``."""
+
+    def __init__(self, expressions: list[Expression], terms: Array, space: ParameterSpace) -> None:
+        self.expressions = expressions
+        self.terms = terms
+        self.coefficients = Coefficients(expressions, space)
+
+    @classmethod
+    def of(cls, operator: Operator, space: ParameterSpace) -> Stack | None:
+        """Stack the terms of an operator, if all of them are dense matrices."""
+        terms = expand(operator)
+        matrices = [explicit(term.operator) for term in terms]
+        arrays = [m.matrix for m in matrices if isinstance(m, MatrixOperator) and m._dense]
+        if len(arrays) != len(terms):
+            return None
+        return cls([term.coefficient for term in terms], np.stack(arrays), space)
+
+    def apply(self, u: Array, samples: Samples) -> Array:
+        """Apply the sum at each sample to the matching column of `u`."""
+        thetas = self.coefficients.batch(samples)
+        return np.einsum("qic,qc->ic", self.terms @ u, thetas)  # type: ignore[no-any-return]
+
+
+class DenseSystem:
+    """A reduced stationary model, laid out for speed."""
+
+    def __init__(self, operator: Stack, rhs: Stack, outputs: Stack, space: ParameterSpace) -> None:
+        self.outputs = outputs
+        self._space = space
+        a, f = operator.terms, rhs.terms[:, :, 0]
+        self._size = n = a.shape[1]
+        self._coefficients = Coefficients(operator.expressions + rhs.expressions, space)
+        asymmetry = abs(a - a.transpose(0, 2, 1))
+        scale = abs(a).max(axis=(1, 2), initial=0, keepdims=True)
+        self._symmetric = bool((asymmetry <= _SYMMETRIC * scale).all())
+        # One product with the coefficients gives the matrix, column by column, and then the rhs.
+        self._table = np.zeros((len(a) + len(f), n + 1, n), np.result_type(a, f))
+        self._table[: len(a), :n] = a.transpose(0, 2, 1)
+        self._table[len(a) :, n] = f
+        self._flat = self._table.reshape(len(self._table), -1)
+        self._real = self._table.dtype.kind == "f"
+
+    @classmethod
+    def of(cls, model: StationaryModel) -> DenseSystem | None:
+        """Lay out a model, if it is affine in dense matrices."""
+        space = model.parameters
+        outputs = model.outputs or MatrixOperator._of(np.zeros((0, model.space.dim)))
+        a, f, c = (Stack.of(part, space) for part in (model.operator, model.rhs, outputs))
+        return cls(a, f, c, space) if a and f and c else None
+
+    def solve(self, flat: Array) -> Array:
+        """Return the solution at one flat `mu`, of shape ``(size, 1)``."""
+        n = self._size
+        thetas = self._coefficients.single(flat)
+        if n and self._real and thetas.dtype.char == "d":
+            # SciPy's BLAS throughout: switching to NumPy's would wake a second pool of threads.
+            system = _GEMV(1.0, self._flat.T, thetas).reshape(n + 1, n).T
+            info = 1
+            if self._symmetric:
+                _, u, info = _POSV(system[:, :n], system[:, n:])
+            if info:
+                _, _, u, info = _GESV(system[:, :n], system[:, n:])
+            if not info and math.isfinite(_ASUM(u)):
+                return u  # type: ignore[no-any-return]
+        return self._pivoted(thetas[:, None], self._space._wrap(flat[None]))
+
+    def solve_batch(self, samples: Samples) -> Array:
+        """Return the solutions as columns, of shape ``(size, len(samples))``."""
+        thetas = self._coefficients.batch(samples)
+        n = self._size
+        suits = self._symmetric and self._real and thetas.dtype.kind == "f"
+        if not suits or n > _ACROSS_MAX_SIZE or len(samples) < _ACROSS_MIN_BATCH * n:
+            return self._pivoted(thetas, samples)
+        u = self._cholesky_across(thetas)
+        indefinite = np.flatnonzero(~np.isfinite(u).all(axis=0))
+        if len(indefinite):
+            u[:, indefinite] = self._pivoted(thetas[:, indefinite], samples[indefinite])
+        return u
+
+    def _cholesky_across(self, thetas: Array) -> Array:
+        """Solve all systems in step, the batch on the last axis. Indefinite ones give NaN.
+
+        Row `j` of the upper factor is assembled just when it is needed. The right-hand side rides
+        along as one more column, which performs the forward substitution.
+        """
+        n, count = self._size, thetas.shape[1]
+        factor = np.empty((n, n + 1, count))
+        u = np.empty((n, count))
+        with np.errstate(all="ignore"):
+            for j in range(n):
+                row = self._table[:, j:, j].T @ thetas
+                row -= np.einsum("kic,kc->ic", factor[:j, j:], factor[:j, j])
+                np.multiply(row, 1 / np.sqrt(row[0]), out=factor[j, j:])
+            for j in reversed(range(n)):
+                known = np.einsum("kc,kc->c", factor[j, j + 1 : n], u[j + 1 :])
+                np.divide(factor[j, n] - known, factor[j, j], out=u[j])
+        return u
+
+    def _pivoted(self, thetas: Array, samples: Samples) -> Array:
+        n = self._size
+        with np.errstate(all="ignore"):
+            systems = (thetas.T @ self._flat).reshape(len(samples), n + 1, n).transpose(0, 2, 1)
+            try:
+                u: Array = np.linalg.solve(systems[:, :, :n], systems[:, :, n:])[:, :, 0].T
+                failed = ~np.isfinite(u).all(axis=0)
+            except np.linalg.LinAlgError:
+                failed = ~np.isfinite(np.linalg.slogdet(systems[:, :, :n])[1])
+        if failed.any():
+            raise SolverError(
+                f"at mu = {samples[int(failed.argmax())]}: the reduced matrix is singular; if the "
+                "full one is not, the problem is not coercive and needs another test_basis"
+            )
+        return np.ascontiguousarray(u)
+
+
+_GEMV: Any = scipy.linalg.blas.dgemv
+_ASUM: Any = scipy.linalg.blas.dasum
+_POSV: Any = scipy.linalg.lapack.dposv
+_GESV: Any = scipy.linalg.lapack.dgesv

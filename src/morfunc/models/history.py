@@ -1,0 +1,66 @@
+"""`History`: how a reduced model was built."""
+
+from __future__ import annotations
+
+import attrs
+import numpy as np
+from numpy.typing import ArrayLike
+
+from morfunc._base.checks import Array, as_floats, read_only
+from morfunc._base.record import Record, record
+from morfunc.parameters.samples import Samples
+
+
+def _reals(values: ArrayLike) -> Array:
+    return read_only(as_floats(values, "a history").copy())
+
+
+def _integers(values: ArrayLike) -> Array:
+    return read_only(np.array(values, int))
+
+
+@record
+class History(Record):
+    """How a reduced model was built, and why the search stopped.
+
+    Attributes
+    ----------
+    method
+        ``"project"``, ``"pod"`` or ``"greedy"``.
+    reason
+        ``"size"``, ``"rtol"`` or ``"atol"``: that limit was reached. ``"rank"``: the basis could
+        not grow. ``"truncate"``: it was cut afterwards. `None`: the basis was given.
+    criterion
+        What a greedy search measured: ``"estimate"``, or the true ``"error"``.
+    sizes, errors
+        With ``sizes[i]`` vectors, the largest criterion on the training set was ``errors[i]``.
+    selected
+        ``selected[i]`` is where it was largest; that solution came next into the basis.
+    singular_values
+        Those of the POD modes.
+    """
+
+    method: str = "project"
+    reason: str | None = None
+    criterion: str | None = None
+    sizes: Array = attrs.field(default=(), converter=_integers)
+    errors: Array = attrs.field(default=(), converter=_reals)
+    selected: Samples | None = None
+    singular_values: Array = attrs.field(default=(), converter=_reals)
+
+    def _truncated(self, size: int) -> History:
+        steps = int((self.sizes <= size).sum())
+        return self.with_(
+            reason="truncate",
+            sizes=self.sizes[:steps],
+            errors=self.errors[:steps],
+            selected=self.selected and self.selected[: max(steps - 1, 0)],
+            singular_values=self.singular_values[:size],
+        )
+
+    def __repr__(self) -> str:
+        stop = f", stopped by {self.reason}" if self.reason else ""
+        if not len(self.errors):
+            return f"<History: {self.method}{stop}>"
+        fall = f"{self.criterion} from {self.errors[0]:.2e} to {self.errors[-1]:.2e}"
+        return f"<History: {self.method}, largest {fall}{stop}>"

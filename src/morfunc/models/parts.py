@@ -1,0 +1,117 @@
+"""Converting and checking the parts that a model is made of."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from morfunc._base.checks import Array, as_finite, describe
+from morfunc._base.record import record
+from morfunc.errors import CertificationError, InputError
+from morfunc.operators.affine import from_terms
+from morfunc.operators.base import Term, apply, expand
+from morfunc.operators.composed import AdjointOperator
+from morfunc.operators.convert import as_operator
+from morfunc.operators.matrix import ColumnOperator, MatrixOperator
+from morfunc.parameters.expressions import Expression, as_expression
+from morfunc.parameters.samples import Mu
+from morfunc.parameters.space import ParameterSpace
+from morfunc.parameters.text import Function
+from morfunc.protocols import Operator, VectorSpace
+from morfunc.vectors.array import VectorArray, Vectors, owned, wrap, zeros
+from morfunc.vectors.numpy_space import NumpySpace
+
+#: A parametric vector is an operator on the scalars; this is what it is applied to.
+UNIT = wrap(NumpySpace(1), np.ones((1, 1)))
+
+
+def as_square(value: Any, what: str) -> Operator:
+    operator = as_operator(value, what)
+    if operator.source != operator.range:
+        raise InputError(
+            f"{what} must be square, mapping a space to itself, "
+            f"got shape {(operator.range.dim, operator.source.dim)}"
+        )
+    return operator
+
+
+def as_column(value: Any, space: VectorSpace[Any], what: str) -> Operator:
+    """Convert one vector, parametric or not, to an operator from the scalars to `space`."""
+    if value is None:
+        return ColumnOperator(zeros(space, 1))
+    if isinstance(value, np.ndarray | list | tuple) or scipy.sparse.issparse(value):
+        array = as_finite(value, what)
+        value = owned(array.T if array.shape == (1, space.dim) else array, space, what)
+    column = as_operator(value, what)
+    if column.range != space or column.source != UNIT.space:
+        raise InputError(
+            f"{what} must be one vector of {describe(space)}, of shape ({space.dim},), got shape "
+            f"{(column.range.dim, column.source.dim)}; combine several with morfunc.affine"
+        )
+    return column
+
+
+def as_outputs(value: Any, space: VectorSpace[Any]) -> Operator:
+    """Convert rows of a matrix, or vectors to take inner products with, to an operator."""
+    outputs = as_operator(value, "the outputs")
+    if isinstance(value, VectorArray) and value.space == space:
+        return AdjointOperator(outputs)
+    if outputs.source != space and outputs.range == space and outputs.source == UNIT.space:
+        outputs = from_terms(Term(c, _as_row(column)) for c, column in expand(outputs))
+    if outputs.source != space or not isinstance(outputs.range, NumpySpace):
+        raise InputError(
+            f"the outputs must map {describe(space)} to p numbers, with shape (p, {space.dim}), "
+            f"got shape {(outputs.range.dim, outputs.source.dim)}"
+        )
+    return outputs
+
+
+def _as_row(column: Operator) -> Operator:
+    # A 1-D array `c` means `c @ u`, without conjugation.
+    if isinstance(column, MatrixOperator):
+        return MatrixOperator._of(column.matrix.T)
+    return AdjointOperator(column)
+
+
+def outputs_of(outputs: Operator | None, u: Vectors, mu: Mu) -> Array:
+    """Return the outputs of each vector, of shape ``(p, len(u))``."""
+    return np.zeros((0, len(u))) if outputs is None else np.array(apply(outputs, u, mu).data)
+
+
+@record
+class Proven(Expression):
+    """A coercivity bound that morfunc derived for one operator and one product.
+
+    It holds wherever it is positive, whereas a user's bound is trusted only inside the space.
+    """
+
+    bound: Expression
+
+    @property
+    def parameters(self) -> ParameterSpace:
+        return self.bound.parameters
+
+    def _evaluate(self, values: Any) -> Any:
+        return self.bound._evaluate(values)
+
+    def __repr__(self) -> str:
+        return repr(self.bound)
+
+
+def as_coercivity(value: Any, space: ParameterSpace) -> Expression:
+    """Convert a number, an expression or a function of `mu`."""
+    if callable(value) and not isinstance(value, Expression):
+        value = Function(value, space) if space else value(space.parse(None))
+    bound = as_expression(value, "the coercivity bound")
+    for parameter in bound.parameters:
+        if parameter not in space:
+            raise InputError(
+                f"the coercivity bound depends on {parameter!r}, but the model on {space!r}"
+            )
+    if not bound.parameters and not (np.isreal(bound()) and bound() > 0):
+        raise CertificationError(
+            f"the coercivity bound must be positive, but is {bound()} for every mu of {space!r}"
+        )
+    return bound

@@ -1,0 +1,1 @@
+"""Matrix, affine, composed, adjoint and identity operators."""

@@ -1,0 +1,230 @@
+"""What the built-in operators share: argument checks, arithmetic and inversion.
+
+Arithmetic on any operator yields other kinds of operator, which in turn derive from this base.
+So the methods that build them import them when called.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from morfunc._base.checks import describe, require
+from morfunc._base.record import Record
+from morfunc.errors import AbilityError, InputError, SolverError
+from morfunc.parameters.expressions import ONE, Expression, as_expression, is_coefficient
+from morfunc.parameters.samples import Mu
+from morfunc.parameters.space import ParameterSpace, as_parameter_space
+from morfunc.protocols import LinearSolver, Operator, VectorSpace
+from morfunc.solvers.krylov import Automatic
+from morfunc.vectors.array import Vectors, VectorsLike, as_vectors
+
+NO_PARAMETERS = ParameterSpace()
+NO_MU = NO_PARAMETERS.parse(None)
+
+Solve = Callable[[Vectors], Vectors]
+
+
+class Term(NamedTuple):
+    """One summand of an operator."""
+
+    coefficient: Expression
+    operator: Operator
+
+
+class BaseOperator(Record):
+    """An operator with arithmetic: ``a * A``, ``A + B``, ``-A``, ``A @ B`` and ``A.H``.
+
+    The other operand may be a matrix or an operator from any adapter. ``@`` always composes; to
+    get vectors from vectors, call `apply`.
+    """
+
+    if TYPE_CHECKING:
+
+        @property
+        def source(self) -> VectorSpace[Any]: ...
+        @property
+        def range(self) -> VectorSpace[Any]: ...
+
+    # Makes `ndarray + operator` come here.
+    __array_ufunc__ = None
+
+    @property
+    def parameters(self) -> ParameterSpace:
+        """What the operator depends on."""
+        return NO_PARAMETERS
+
+    @property
+    def linear(self) -> bool:
+        """Whether `apply` is linear."""
+        return True
+
+    def apply(self, u: VectorsLike, mu: Any = None) -> Vectors:
+        """Return ``A(u; mu)`` for each vector of `u`."""
+        return self._apply(as_vectors(u, self.source, "the argument"), self._mu(mu))
+
+    def apply_adjoint(self, v: VectorsLike, mu: Any = None) -> Vectors:
+        """Return ``A(mu)ᴴ v``."""
+        require_linear(self, "apply_adjoint")
+        return self._apply_adjoint(as_vectors(v, self.range, "the argument"), self._mu(mu))
+
+    def apply_inverse(self, v: VectorsLike, mu: Any = None) -> Vectors:
+        """Solve ``A(mu) u = v`` for each vector of `v`, reusing the last factorization."""
+        v, mu = as_vectors(v, self.range, "the right-hand side"), self._mu(mu)
+        with naming(mu):
+            return inverse(self.assemble(mu))(v)
+
+    def assemble(self, mu: Any = None) -> Operator:
+        """Return the operator at `mu`, without parameters; a `MatrixOperator` where possible."""
+        mu = self._mu(mu)
+        # The last result is kept, and with it its factorization.
+        key = mu._part(self.parameters).tobytes()
+        last: tuple[bytes, Operator] | None = self.__dict__.get("_last")
+        if last is None or last[0] != key:
+            last = (key, self._assemble(mu))
+            if last[1] is not self:
+                self._set(_last=last)
+        return last[1]
+
+    def jacobian(self, u: VectorsLike, mu: Any = None) -> Operator:
+        """Return the derivative at one vector, as a linear operator without parameters."""
+        u = as_vectors(u, self.source, "the argument")
+        if len(u) != 1:
+            raise InputError(f"a Jacobian is taken at one vector, got {len(u)}")
+        return self.assemble(mu) if self.linear else self._jacobian(u, self._mu(mu))
+
+    def _mu(self, mu: Any) -> Mu:
+        return self.parameters._select(mu)
+
+    def _apply(self, u: Vectors, mu: Mu) -> Vectors:
+        raise NotImplementedError
+
+    def _apply_adjoint(self, v: Vectors, mu: Mu) -> Vectors:
+        raise NotImplementedError
+
+    def _jacobian(self, u: Vectors, mu: Mu) -> Operator:
+        raise NotImplementedError
+
+    def _assemble(self, mu: Mu) -> Operator:
+        return self
+
+    def _expand(self) -> tuple[Term, ...]:
+        """Write the operator as a flat sum, with as many parameters as possible in front."""
+        return (Term(ONE, self),)
+
+    def _inverse(self) -> Solve:
+        """Return a solver for an operator that is assembled and square."""
+        return inverse(self, Automatic())
+
+    @property
+    def H(self) -> BaseOperator:
+        """The adjoint."""
+        from morfunc.operators.composed import AdjointOperator
+
+        return AdjointOperator(self)
+
+    def __add__(self, other: Any) -> BaseOperator:
+        return self if is_coefficient(other) and other == 0 else _sum([1, 1], [self, other])
+
+    def __radd__(self, other: Any) -> BaseOperator:
+        return self if is_coefficient(other) and other == 0 else _sum([1, 1], [other, self])
+
+    def __sub__(self, other: Any) -> BaseOperator:
+        return _sum([1, -1], [self, other])
+
+    def __rsub__(self, other: Any) -> BaseOperator:
+        return _sum([1, -1], [other, self])
+
+    def __neg__(self) -> BaseOperator:
+        return _sum([-1], [self])
+
+    def __mul__(self, coefficient: Any) -> BaseOperator:
+        return _sum([as_expression(coefficient, "a factor (use @ to compose)")], [self])
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> BaseOperator:
+        return _sum([1 / as_expression(divisor, "a divisor")], [self])
+
+    def __matmul__(self, inner: Any) -> BaseOperator:
+        from morfunc.operators.composed import ComposedOperator
+
+        return ComposedOperator(self, inner)
+
+    def __rmatmul__(self, outer: Any) -> BaseOperator:
+        from morfunc.operators.composed import ComposedOperator
+
+        return ComposedOperator(outer, self)
+
+    def __repr__(self) -> str:
+        names = f" in {', '.join(self.parameters.names)}" if self.parameters else ""
+        return f"<{type(self).__name__}: {self.range.dim} × {self.source.dim}{names}>"
+
+
+def _sum(coefficients: list[Any], terms: list[Any]) -> BaseOperator:
+    from morfunc.operators.affine import sum_of
+
+    return sum_of(coefficients, terms)
+
+
+# The functions below treat built-in operators and those of adapters alike.
+
+
+def parameters_of(operator: Operator) -> ParameterSpace:
+    return as_parameter_space(operator.parameters)
+
+
+def is_constant(operator: Operator) -> bool:
+    """Tell whether an operator is linear and free of parameters: a matrix, in effect."""
+    return operator.linear and not parameters_of(operator)
+
+
+def expand(operator: Operator) -> tuple[Term, ...]:
+    return operator._expand() if isinstance(operator, BaseOperator) else (Term(ONE, operator),)
+
+
+def apply(operator: Operator, u: Vectors, mu: Mu = NO_MU) -> Vectors:
+    return _checked(operator, operator.apply(u, mu or None), operator.range, len(u))
+
+
+def apply_adjoint(operator: Operator, v: Vectors, mu: Mu = NO_MU) -> Vectors:
+    result = require(operator, "apply_adjoint", "an adjoint")(v, mu or None)
+    return _checked(operator, result, operator.source, len(v))
+
+
+def inverse(operator: Operator, solver: LinearSolver | None = None) -> Solve:
+    """Return a function that solves with an assembled operator, by its own means by default."""
+    if operator.source != operator.range:
+        raise InputError(f"only a square operator has an inverse, not {describe(operator)}")
+    if solver is None and isinstance(operator, BaseOperator):
+        return operator._inverse()
+    own = getattr(operator, "apply_inverse", None)
+    if solver is None and own is not None:
+        return lambda v: _checked(operator, own(v, None), operator.source, len(v))
+    require_linear(operator, "a linear solver")
+    return (solver or Automatic()).prepare(operator)
+
+
+def require_linear(operator: Operator, purpose: str) -> None:
+    if not operator.linear:
+        raise AbilityError(f"{purpose} needs a linear operator, but {describe(operator)} is not")
+
+
+@contextmanager
+def naming(mu: Mu) -> Iterator[None]:
+    """Make a solver's failure say at which parameter it happened."""
+    try:
+        yield
+    except SolverError as error:
+        if not mu or str(error).startswith("at mu = "):
+            raise
+        raise SolverError(f"at mu = {mu}: {error}") from error
+
+
+def _checked(operator: Operator, result: Any, space: VectorSpace[Any], count: int) -> Vectors:
+    what = f"the result of {type(operator).__name__}"
+    vectors = as_vectors(result, space, what)
+    if len(vectors) != count:
+        raise InputError(f"{what} must hold {count} vectors, like its argument, got {len(vectors)}")
+    return vectors

@@ -1,0 +1,184 @@
+"""Operators that are given by a matrix, by vectors, or by nothing at all (the identity)."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from morfunc._base.checks import Array, Matrix, as_matrix, describe, lock, require_members
+from morfunc._base.record import cached, record
+from morfunc.errors import InputTypeError
+from morfunc.operators.base import BaseOperator, Solve, inverse
+from morfunc.parameters.samples import Mu
+from morfunc.protocols import LinearSolver, Operator, VectorSpace
+from morfunc.solvers.direct import Dense, SparseDirect
+from morfunc.vectors.array import SPACE_MEMBERS, Vectors, wrap
+from morfunc.vectors.numpy_space import NumpySpace
+
+
+@record
+class MatrixOperator(BaseOperator):
+    """A dense or sparse matrix, acting on NumPy vectors.
+
+    Parameters
+    ----------
+    matrix
+        It is copied, and promoted to float64 or complex128.
+    solver
+        A value from `morfunc.solvers`; a direct solver by default. It factorizes once. A sum of
+        operators is solved with the first solver among its terms.
+
+    Examples
+    --------
+    >>> import morfunc as mf
+    >>> a = mf.MatrixOperator([[2, 1], [0, 4]])
+    >>> (a.H @ a).apply([1, 0]).to_numpy().ravel()
+    array([4., 2.])
+    """
+
+    _matrix: Matrix
+    solver: LinearSolver | None
+
+    def __init__(self, matrix: Any, *, solver: LinearSolver | None = None) -> None:
+        self._set(_matrix=as_matrix(matrix, "the matrix"), solver=as_solver(solver))
+
+    @classmethod
+    def _of(cls, matrix: Matrix, solver: LinearSolver | None = None) -> MatrixOperator:
+        """Take over a matrix of floats that nobody else can write to."""
+        if scipy.sparse.issparse(matrix):
+            matrix = matrix.tocsr()
+            matrix.sum_duplicates()
+        lock(matrix)
+        return cls._trusted(_matrix=matrix, solver=solver)
+
+    @property
+    def matrix(self) -> Matrix:
+        """A read-only ndarray or CSR array."""
+        # A new outer object, since a sparse matrix can be changed by giving it new arrays.
+        return self._matrix.view() if self._dense else copy.copy(self._matrix)
+
+    @cached
+    def source(self) -> NumpySpace:
+        """The space of the arguments."""
+        return NumpySpace(self._matrix.shape[1])
+
+    @cached
+    def range(self) -> NumpySpace:
+        """The space of the results."""
+        return NumpySpace(self._matrix.shape[0])
+
+    def assemble_lincomb(
+        self, coefficients: Array, operators: Sequence[Operator]
+    ) -> MatrixOperator | None:
+        """Return a weighted sum as one matrix, or `None` if some term has no matrix."""
+        terms = [term for term in map(explicit, operators) if term is not None]
+        if len(terms) != len(operators):
+            return None
+        dense = any(term._dense for term in terms)
+        first, *rest = (
+            c * (term._matrix.toarray() if dense and not term._dense else term._matrix)
+            for c, term in zip(coefficients, terms, strict=True)
+        )
+        return MatrixOperator._of(sum(rest, first), first_solver(terms))
+
+    @property
+    def _dense(self) -> bool:
+        return isinstance(self._matrix, np.ndarray)
+
+    def _apply(self, u: Vectors, mu: Mu) -> Vectors:
+        return wrap(self.range, self._matrix @ u.data)
+
+    def _apply_adjoint(self, v: Vectors, mu: Mu) -> Vectors:
+        return wrap(self.source, (self._matrix.T @ v.data.conj()).conj())
+
+    @cached
+    def _factorization(self) -> Solve:
+        return inverse(self, self.solver or (Dense() if self._dense else SparseDirect()))
+
+    def _inverse(self) -> Solve:
+        return self._factorization
+
+
+@record
+class IdentityOperator(BaseOperator):
+    """The identity on a space, or on NumPy vectors of a given length.
+
+    Examples
+    --------
+    >>> import morfunc as mf
+    >>> (mf.MatrixOperator([[0, 1], [1, 0]]) + 2 * mf.IdentityOperator(2)).assemble().matrix
+    array([[2., 1.],
+           [1., 2.]])
+    """
+
+    space: VectorSpace[Any]
+
+    def __init__(self, space: VectorSpace[Any] | int) -> None:
+        self._set(space=NumpySpace(int(space)) if isinstance(space, int | np.integer) else space)
+        require_members(self.space, SPACE_MEMBERS, "a vector space or a dimension")
+
+    @property
+    def source(self) -> VectorSpace[Any]:
+        """The space of the arguments, which is that of the results."""
+        return self.space
+
+    range = source
+
+    def _apply(self, u: Vectors, mu: Mu) -> Vectors:
+        return u
+
+    def _apply_adjoint(self, v: Vectors, mu: Mu) -> Vectors:
+        return v
+
+    def _inverse(self) -> Solve:
+        return lambda v: v
+
+
+@record
+class ColumnOperator(BaseOperator):
+    """``c ↦ columns @ c``: how vectors of any space act as a right-hand side."""
+
+    columns: Vectors
+
+    @cached
+    def source(self) -> NumpySpace:
+        return NumpySpace(len(self.columns))
+
+    @property
+    def range(self) -> VectorSpace[Any]:
+        return self.columns.space
+
+    def _apply(self, u: Vectors, mu: Mu) -> Vectors:
+        return self.columns @ np.asarray(u)
+
+    def _apply_adjoint(self, v: Vectors, mu: Mu) -> Vectors:
+        return wrap(self.source, np.array(self.columns.inner(v)))
+
+
+def explicit(operator: Operator) -> MatrixOperator | None:
+    """Return an assembled operator as a matrix, if it is one in all but name."""
+    if isinstance(operator, MatrixOperator):
+        return operator
+    if isinstance(operator, IdentityOperator) and isinstance(operator.space, NumpySpace):
+        return MatrixOperator._of(scipy.sparse.eye_array(operator.space.dim, format="csr"))
+    if isinstance(operator, ColumnOperator) and isinstance(operator.range, NumpySpace):
+        return MatrixOperator._of(operator.columns.data)
+    return None
+
+
+def first_solver(operators: Sequence[Operator]) -> LinearSolver | None:
+    """Return the solver that a sum or product of these operators inherits."""
+    solvers = (op.solver for op in operators if isinstance(op, MatrixOperator))
+    return next(filter(None, solvers), None)
+
+
+def as_solver(solver: Any) -> LinearSolver | None:
+    if solver is not None and (isinstance(solver, type) or not hasattr(solver, "prepare")):
+        raise InputTypeError(
+            f"solver must be a value such as morfunc.solvers.CG(), got {describe(solver)}"
+        )
+    return solver

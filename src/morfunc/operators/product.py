@@ -1,0 +1,74 @@
+"""Checking that an operator is an inner product."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from morfunc._base.checks import describe
+from morfunc.errors import InputError, SolverError
+from morfunc.operators.base import NO_MU, is_constant
+from morfunc.operators.convert import as_operator
+from morfunc.operators.fixed import assemble
+from morfunc.operators.matrix import MatrixOperator
+from morfunc.operators.structure import coupling, hermitian_part, is_hermitian, with_unit_rows
+from morfunc.protocols import Operator, VectorSpace
+from morfunc.solvers.direct import Factorization
+
+#: A symmetric matrix that went through single precision or a short text format is this close.
+_NEARLY_HERMITIAN = 1e-6
+
+
+def as_product(value: Any, space: VectorSpace[Any]) -> Operator:
+    """Convert and check an inner product.
+
+    A matrix is proved definite by the factorization that Riesz representatives need anyway.
+    Without one, the check falls to whichever computation first meets a negative square.
+    """
+    product = as_operator(value, "the product")
+    if product.source != space or product.range != space:
+        raise InputError(
+            f"the product must map {describe(space)} to itself, "
+            f"got shape {(product.range.dim, product.source.dim)}"
+        )
+    if not is_constant(product):
+        raise InputError(
+            "the product must be linear and free of parameters; fix them with product.assemble(mu)"
+        )
+    product = assemble(product, NO_MU)
+    if isinstance(product, MatrixOperator) and "_is_product" not in vars(product):
+        product = _hermitian(product)
+        _require_definite(product)
+        product._set(_is_product=True)
+    return product
+
+
+def _hermitian(product: MatrixOperator) -> MatrixOperator:
+    matrix = product.matrix
+    if is_hermitian(matrix, rtol=0):
+        return product
+    # Dirichlet rows whose columns were kept: no vector with zero boundary values sees those.
+    matrix = with_unit_rows(matrix, ~coupling([matrix])[0], matrix.diagonal())
+    if not is_hermitian(matrix, _NEARLY_HERMITIAN):
+        raise InputError(
+            "the product must be symmetric (Hermitian) and positive definite, but it is not "
+            "symmetric; (P + P.conj().T) / 2 measures the same lengths"
+        )
+    return MatrixOperator._of(hermitian_part(matrix), product.solver)
+
+
+def _require_definite(product: MatrixOperator) -> None:
+    diagonal = product.matrix.diagonal().real
+    problem = "the product is not positive definite"
+    if (diagonal <= 0).any():
+        i = np.argmin(diagonal)
+        raise InputError(f"{problem}: its diagonal entry {i} is {diagonal[i]:g}")
+    if not coupling([product.matrix])[0].any():
+        return
+    try:
+        solve = product._inverse()
+    except SolverError as error:
+        raise InputError(f"{problem}: {error}") from error
+    if isinstance(solve, Factorization) and not solve.definite():
+        raise InputError(f"{problem}: it has a negative eigenvalue")

@@ -1,0 +1,1 @@
+"""Parameters, coefficient expressions, parameter spaces and samples."""

@@ -1,0 +1,76 @@
+"""Evaluating the coefficients of an affine sum together."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from morfunc._base.checks import Array
+from morfunc.parameters.expressions import ONE, Call, Component, Constant, Expression, call
+from morfunc.parameters.samples import Samples
+from morfunc.parameters.space import ParameterSpace
+
+
+def split(expression: Expression) -> tuple[complex, Expression]:
+    """Write an expression as a number times the rest: ``-(2 * k)`` is ``-2`` times ``k``."""
+    match expression:
+        case Constant(value):
+            return value, ONE
+        case Call("negative", (argument,)):
+            factor, rest = split(argument)
+            return -factor, rest
+        case Call("divide", (argument, Constant(value))) if value:
+            factor, rest = split(argument)
+            return factor / value, rest
+        case Call("multiply", arguments):
+            factors, rests = zip(*map(split, arguments), strict=True)
+            return np.prod(factors).item(), call("multiply", *rests)
+    return 1.0, expression
+
+
+def conjugate(expression: Expression) -> Expression:
+    """Return the complex conjugate, in the simplest form that can be seen."""
+    factor, rest = split(expression)
+    real = rest == ONE or isinstance(rest, Component)
+    return call("multiply", factor.conjugate(), rest if real else call("conjugate", rest))
+
+
+class Coefficients:
+    """Some expressions, ready to be evaluated on samples of one space.
+
+    Most coefficients are multiples of a component or constants. All of those are evaluated by
+    one matrix product, which is what keeps a single reduced solve at a few microseconds.
+    """
+
+    def __init__(self, expressions: Sequence[Expression], space: ParameterSpace) -> None:
+        self._space = space
+        self._expressions = expressions
+        parts = [split(expression) for expression in expressions]
+        dtype = np.result_type(1.0, *(np.asarray(factor) for factor, _ in parts))
+        self._weights = np.zeros((len(parts), space.dimension), dtype)
+        self._offsets = np.zeros(len(parts), dtype)
+        self._general: list[int] = []
+        for q, (factor, rest) in enumerate(parts):
+            if isinstance(rest, Component):
+                self._weights[q, space._slices[rest.parameter.name].start + rest.index] = factor
+            elif rest == ONE:
+                self._offsets[q] = factor
+            else:
+                self._general.append(q)
+
+    def batch(self, samples: Samples) -> Array:
+        """Return the values, of shape ``(len(expressions), len(samples))``."""
+        values: Array = self._weights @ samples._array.T + self._offsets[:, None]
+        for q in self._general:
+            row = self._expressions[q](samples)
+            values = values.astype(np.result_type(values, row), copy=False)
+            values[q] = row
+        return values
+
+    def single(self, flat: Array) -> Array:
+        """Return the values at one flat `mu`."""
+        if self._general:
+            return self.batch(self._space._wrap(flat[None]))[:, 0]
+        values: Array = self._weights.dot(flat) + self._offsets
+        return values

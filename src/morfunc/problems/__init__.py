@@ -1,0 +1,5 @@
+"""Ready-made models."""
+
+from morfunc.problems.thermal import thermal_block
+
+__all__ = ["thermal_block"]

@@ -1,0 +1,1 @@
+"""Pure functions from models to reduced models, and what they need around them."""

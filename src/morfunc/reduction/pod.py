@@ -1,0 +1,62 @@
+"""`pod`: projection onto the leading singular vectors of some snapshots."""
+
+from __future__ import annotations
+
+from concurrent.futures import Executor
+
+from morfunc._base.progress import ProgressOption
+from morfunc.linalg.orthogonal import RANK_TOLERANCE
+from morfunc.linalg.svd import Truncation, decompose
+from morfunc.models.history import History
+from morfunc.models.reduced import ReducedModel
+from morfunc.protocols import Model
+from morfunc.reduction.projection import Projection
+from morfunc.reduction.snapshots import Training, snapshots
+
+
+def pod(
+    model: Model,
+    training: Training,
+    *,
+    size: int | None = None,
+    rtol: float | None = None,
+    progress: ProgressOption = None,
+    pool: Executor | None = None,
+) -> ReducedModel:
+    """Reduce a model with the basis that fits its snapshots best in the ℓ² sense.
+
+    It takes one full solve per training parameter, and needs no error bound. Without `size` and
+    `rtol`, it goes on to the numerical rank of the snapshots.
+
+    Parameters
+    ----------
+    model
+        A `StationaryModel` or a `ReducedModel`.
+    training
+        Parameters, or `Snapshots` to spare the solves.
+    size
+        The most basis vectors to take.
+    rtol
+        Leave out the modes whose singular value is below `rtol` times the largest.
+    progress, pool
+        As in `snapshots`.
+
+    Examples
+    --------
+    >>> import morfunc as mf
+    >>> fom = mf.problems.thermal_block(blocks=(2, 2), resolution=8)
+    >>> mf.pod(fom, fom.parameters.grid(2), size=5)
+    <ReducedModel: size 5, 'diffusion' (size 4), certified>
+    """
+    truncation = Truncation.checked(size, rtol, None)
+    projection = Projection(model)
+    data = snapshots(model, training, progress=progress, pool=pool)
+    result, left_out = decompose(data.vectors, truncation, projection.fom.product)
+    values = result.singular_values
+    reason = "rank"
+    if len(values) == size:
+        reason = "size"
+    elif rtol and left_out.max(initial=0) > RANK_TOLERANCE * values.max(initial=0):
+        reason = "rtol"
+    projection.append(result.modes, result.modes)
+    return projection.reduced(result.modes, History("pod", reason, singular_values=values))

@@ -1,0 +1,175 @@
+"""`sweep`: one model, many parameters."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+
+from morfunc._base.checks import Array, as_finite, read_only
+from morfunc._base.progress import ProgressOption, reporting
+from morfunc._base.record import Record, record
+from morfunc._base.threads import chunks
+from morfunc.models.reduced import ReducedModel
+from morfunc.models.stationary import StationaryModel
+from morfunc.parallel.maps import run
+from morfunc.parameters.samples import Mu, Samples
+from morfunc.protocols import Model
+from morfunc.reduction.snapshots import Training, samples_of, solve
+from morfunc.vectors.array import Vectors, concat, owned, wrap, zeros
+
+#: The entries of all reduced matrices in a chunk, which bounds a thread's memory: 16 MiB.
+_CHUNK_ENTRIES = 2**21
+#: Longer chunks fall out of the cache, and balance worse over the threads.
+_MAX_CHUNK = 2048
+
+Columns = dict[str, Array]
+
+
+@record
+class Sweep(Record):
+    """The result of `sweep`. Its arrays are read-only.
+
+    Attributes
+    ----------
+    samples : Samples
+        The parameters.
+    outputs : ndarray of shape (count, p)
+        Without outputs, `p` is zero.
+    estimates : ndarray of shape (count,)
+        The error bounds of a certified reduced model, or else `None`.
+    solutions : VectorArray
+        If they were asked for, or else `None`.
+    """
+
+    samples: Samples
+    outputs: Array
+    estimates: Array | None = None
+    solutions: Vectors | None = None
+
+    def __attrs_post_init__(self) -> None:
+        arrays = {"outputs": self.outputs, "estimates": self.estimates}
+        self._set(**{k: read_only(np.array(a)) for k, a in arrays.items() if a is not None})
+        if self.solutions is not None:
+            self._set(solutions=owned(self.solutions, what="the solutions"))
+
+    def __len__(self) -> int:
+        return len(self.samples)
+
+
+def sweep(
+    model: Model,
+    samples: Training,
+    *,
+    solutions: bool = False,
+    estimates: bool = True,
+    progress: ProgressOption = None,
+    pool: Executor | None = None,
+) -> Sweep:
+    """Evaluate a model at many parameters.
+
+    An affine reduced model is assembled, solved and bounded in chunks, on all cores, in memory
+    that does not grow with the number of parameters. Any other model is solved one by one.
+
+    Parameters
+    ----------
+    model
+        Anything with `space`, `parameters` and `solve`.
+    samples
+        `Samples`, an array of shape ``(count, dimension)``, or a sequence of `mu`.
+    solutions
+        Keep the solutions too.
+    estimates
+        Bound the errors, if the model is certified. Turn it off to go where no bound holds.
+    progress, pool
+        As in `snapshots`.
+
+    Examples
+    --------
+    >>> import morfunc as mf
+    >>> fom = mf.problems.thermal_block(blocks=(2, 1), resolution=8)
+    >>> rom = mf.greedy(fom, fom.parameters.grid(5), rtol=1e-4)
+    >>> result = mf.sweep(rom, fom.parameters.random(10_000))
+    >>> result.outputs.shape, result.estimates.shape
+    ((10000, 1), (10000,))
+    """
+    points = samples_of(model, samples)
+    count = len(points)
+    kept: list[Vectors] = []
+    if isinstance(model, ReducedModel) and (count or model._system is not None):
+        evaluate = functools.partial(_reduced, estimates and model.certified, solutions)
+        parts = batches(evaluate, model, points, pool)
+    else:
+        parts = _one_by_one(model, points, pool, kept if solutions else None)
+    table: Columns = {}
+    done = 0
+    with reporting(progress, "sweep", count) as report:
+        for part in parts:
+            _store(table, part, done, count)
+            done += len(part["outputs"])
+            report(done)
+    if "solutions" in table:
+        kept = [wrap(model.space, table["solutions"].T)]
+    return Sweep._trusted(
+        samples=points,
+        outputs=read_only(table.get("outputs", np.zeros((0, 0)))),
+        estimates=read_only(table["estimates"]) if "estimates" in table else None,
+        solutions=concat(kept or [zeros(model.space, 0)]) if solutions else None,
+    )
+
+
+def batches(
+    function: Callable[[ReducedModel, Samples], Any],
+    rom: ReducedModel,
+    samples: Samples,
+    pool: Executor | None,
+) -> Iterator[Any]:
+    """Yield ``function(rom, chunk)`` for consecutive chunks of a fitting size."""
+    fast = rom._system is not None
+    size = int(np.clip(_CHUNK_ENTRIES // (rom.size + 1) ** 2, 1, _MAX_CHUNK)) if fast else 1
+    # Chunks of equal length, so that no thread is left with a long one at the end.
+    size = -(-len(samples) // -(-len(samples) // size)) if samples else 1
+    parts = [samples[part] for part in chunks(len(samples), size)] or [samples]
+    small = rom if pool is None else rom.with_(basis=None)
+    return run(functools.partial(function, small), parts, pool, threads=fast)
+
+
+def _reduced(estimates: bool, solutions: bool, rom: ReducedModel, samples: Samples) -> Columns:
+    u = rom._solutions(samples)
+    columns = {"outputs": rom._outputs(u, samples)}
+    if estimates:
+        columns["estimates"] = rom._bounds().bound(u, samples)
+    if solutions:
+        columns["solutions"] = u.T
+    return columns
+
+
+def _one_by_one(
+    model: Model, samples: Samples, pool: Executor | None, kept: list[Vectors] | None
+) -> Iterator[Columns]:
+    single = functools.partial(_single, model, len(samples), kept is not None)
+    for output, u in run(single, samples, pool):
+        if kept is not None and u is not None:
+            kept.append(u)
+        yield {"outputs": output[None]}
+
+
+def _single(model: Model, count: int, solutions: bool, mu: Mu) -> tuple[Array, Vectors | None]:
+    if hasattr(model, "output") and not isinstance(model, StationaryModel):
+        output = np.atleast_1d(as_finite(model.output(mu), f"the output at mu = {mu}"))
+        return output, solve(model, count, mu) if solutions else None
+    u = solve(model, count, mu)
+    output = model._output(u, mu) if isinstance(model, StationaryModel) else np.zeros(0)
+    return output, u if solutions else None
+
+
+def _store(table: Columns, part: Columns, start: int, count: int) -> None:
+    """Write a chunk's rows into arrays of the final length, so that nothing is held twice."""
+    for name, rows in part.items():
+        if name not in table:
+            table[name] = np.empty((count, *rows.shape[1:]), rows.dtype)
+        table[name] = table[name].astype(np.result_type(table[name], rows), copy=False)
+        table[name][start : start + len(rows)] = rows

@@ -1,0 +1,101 @@
+"""Static condensation, for sums whose terms live on separate regions.
+
+With one material parameter per region, an unknown inside region `q` appears in term `q` alone.
+Eliminating all such unknowns once leaves ``Σ θ_q S_q``, a small dense system on the interfaces,
+where the Schur complements ``S_q`` do not depend on the parameter. A solve then takes two
+triangular sweeps and a small factorization in place of a large one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse
+
+from morfunc._base.checks import Array, Matrix
+from morfunc.errors import SolverError
+from morfunc.solvers.direct import STABLE, Factorization, factorize_dense, superlu
+
+#: Below this many unknowns a factorization is too cheap to be worth avoiding.
+_MIN_DIM = 4000
+#: The interface may have this many times the square root of the unknowns, which makes its dense
+#: factorization about as costly as the sparse one of a 2-D mesh, and this many at the most.
+_INTERFACE_FACTOR = 6
+_MAX_INTERFACE = 6000
+
+
+class Condensation:
+    """Solves ``Σ thetas[q] matrices[q] u = b`` for any coefficients."""
+
+    @classmethod
+    def of(cls, matrices: Sequence[Matrix]) -> Condensation | None:
+        """Condense some CSR arrays, if that is possible and pays."""
+        dim = matrices[0].shape[0]
+        if dim < _MIN_DIM:
+            return None
+        present = np.zeros((len(matrices), dim), bool)
+        for row, matrix in zip(present, matrices, strict=True):
+            row[np.diff(matrix.indptr) > 0] = row[matrix.indices] = True
+        inside = present.sum(axis=0) == 1
+        if not 0 < (~inside).sum() <= min(_INTERFACE_FACTOR * dim**0.5, _MAX_INTERFACE):
+            return None
+        try:
+            return cls(matrices, present, inside)
+        except SolverError:
+            return None
+
+    def __init__(self, matrices: Sequence[Matrix], present: Array, inside: Array) -> None:
+        self._inner, self._outer = inner, outer = np.flatnonzero(inside), np.flatnonzero(~inside)
+        self._region = present.argmax(axis=0)[inner]
+        # An entry in an inner row or column comes from one term, so the plain sum holds them all.
+        total: Matrix = sum(matrices[1:], matrices[0])
+        self._up, self._down = total[inner][:, outer], total[outer][:, inner]
+        interior = total[inner][:, inner]
+        lu = superlu(interior, "symmetric")
+        if lu is None:
+            raise SolverError("a region is singular")
+        self._interior = Factorization(interior, lu.solve, lambda: False).regular()
+        order = inner[np.argsort(lu.perm_c)]
+        self._complements = []
+        for matrix, row in zip(matrices, present, strict=True):
+            border = np.flatnonzero(row[outer])
+            complement = _schur_complement(matrix, order[row[order]], outer[border])
+            self._complements.append((np.ix_(border, border), complement))
+        self._stacked = scipy.sparse.vstack(matrices, format="csr")
+        self._magnitudes = abs(self._stacked)
+
+    def solve(self, thetas: Array, b: Array) -> Array | None:
+        """Return the solution, or `None` unless it is as good as that of a factorization."""
+        schur = np.zeros((len(self._outer),) * 2, np.result_type(thetas, self._stacked.dtype))
+        for theta, (border, complement) in zip(thetas, self._complements, strict=True):
+            schur[border] += theta * complement
+        u = np.empty(len(b), np.result_type(schur, b))
+        with np.errstate(all="ignore"):
+            try:
+                load = b[self._outer] - self._down @ self._interior.solve(b[self._inner])
+                u[self._outer] = factorize_dense(schur).solve(load)
+                load = b[self._inner] / thetas[self._region] - self._up @ u[self._outer]
+                u[self._inner] = self._interior.solve(load)
+            except SolverError:
+                return None
+            residual = b - thetas @ (self._stacked @ u).reshape(len(thetas), -1)
+            reach = abs(b) + abs(thetas) @ (self._magnitudes @ abs(u)).reshape(len(thetas), -1)
+        return u if (abs(residual) <= STABLE * reach).all() else None
+
+
+def _schur_complement(matrix: Matrix, inner: Array, border: Array) -> Array:
+    """Eliminate the unknowns `inner`, in that order, and return what is left on `border`.
+
+    That is the product of the last blocks of an LU factorization. A floating region has a
+    singular complement, so its diagonal is doubled during the factorization.
+    """
+    dofs, n = np.concatenate([inner, border]), len(inner)
+    local = matrix[dofs][:, dofs]
+    if not n or not len(border):
+        return local[n:, n:].toarray()  # type: ignore[no-any-return]
+    shift = np.concatenate([np.zeros(n), local.diagonal()[n:]])
+    lu = superlu(local + scipy.sparse.diags_array(shift), "given")
+    if lu is None or (np.stack([lu.perm_r, lu.perm_c]) != np.arange(len(dofs))).any():
+        raise SolverError("a region cannot be factorized without pivoting")
+    return lu.L[n:, n:].toarray() @ lu.U[n:, n:].toarray() - np.diag(shift[n:])  # type: ignore[no-any-return]

@@ -1,0 +1,191 @@
+"""Direct solvers for operators that have a matrix."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+import scipy.sparse.linalg
+
+from morfunc._base.checks import EPS, Array, Matrix, as_floats, require
+from morfunc._base.record import Record, record
+from morfunc.errors import SolverError
+from morfunc.protocols import Operator
+from morfunc.vectors.array import Vectors, weigh, wrap
+from morfunc.vectors.numpy_space import NumpySpace
+
+#: With a condition number past this, not one digit of a solution can be trusted.
+_SINGULAR = 0.25 / EPS
+#: Past this first estimate of the condition number, a second and sharper one is worth a solve.
+_SUSPECT = 1e10
+#: The largest componentwise backward error to accept from a factorization without pivoting.
+STABLE = 1e-13
+
+
+class Factorization:
+    """A factorized matrix. Call it to solve; it has passed a trial solve."""
+
+    def __init__(
+        self, matrix: Matrix, solve: Callable[[Array], Array], definite: Callable[[], bool]
+    ) -> None:
+        self._real = matrix.dtype.kind != "c"
+        self._solve = solve
+        #: Tells from the pivots whether the matrix, if Hermitian, is positive definite.
+        self.definite = definite
+        self.condition, self.backward_error = self._try(matrix)
+
+    def __call__(self, v: Vectors) -> Vectors:
+        return wrap(v.space, self.solve(v.data)) if v.data.size else v
+
+    def solve(self, b: Array) -> Array:
+        if self._real and b.dtype.kind == "c":
+            return self.solve(b.real) + 1j * self.solve(b.imag)
+        solution = self._solve(b)
+        if not np.isfinite(solution).all():
+            raise SolverError("the solution overflows, or the right-hand side holds NaN or inf")
+        return solution
+
+    def regular(self) -> Factorization:
+        """Return it, unless its matrix is singular to working precision."""
+        if not self.condition < _SINGULAR:
+            raise _singular()
+        return self
+
+    def _try(self, matrix: Matrix) -> tuple[float, float]:
+        """Estimate Skeel's condition number and the backward error.
+
+        Rounding usually hides a singular matrix behind a tiny pivot, which only a solve shows.
+        """
+        if not matrix.shape[0]:
+            return 1.0, 0.0
+        magnitudes = abs(matrix)
+        rows = magnitudes @ np.ones(matrix.shape[0])
+        b = rows * np.random.default_rng(0).uniform(0.5, 1, len(rows))
+        with np.errstate(all="ignore"):
+            x = self._solve(b)
+            reach = magnitudes @ abs(x)
+            backward_error = (abs(matrix @ x - b) / (reach + b)).max()
+            condition = reach.sum() / b.sum()
+            if _SUSPECT < condition < _SINGULAR:
+                b = rows * x / abs(x).max()
+                condition = max(condition, (magnitudes @ abs(self._solve(b))).sum() / abs(b).sum())
+        return float(condition), float(backward_error)
+
+
+def _singular() -> SolverError:
+    return SolverError(
+        "the matrix is singular to working precision; check for missing boundary conditions "
+        "or a coefficient that vanishes"
+    )
+
+
+def factorize_dense(matrix: Array) -> Factorization:
+    if not matrix.size:
+        return Factorization(matrix, lambda b: b, lambda: True)
+    lu, pivots, info = scipy.linalg.get_lapack_funcs("getrf", [matrix])(matrix)
+    if info:
+        raise _singular()
+
+    def solve(b: Array) -> Any:
+        # SciPy shifts the pivots in place during a solve, so threads must not share them.
+        return scipy.linalg.lu_solve((lu, pivots.copy()), b, check_finite=False)
+
+    return Factorization(matrix, solve, lambda: is_definite(matrix)).regular()
+
+
+@record
+class Dense(Record):
+    """LAPACK's LU factorization with partial pivoting; the default for an ndarray.
+
+    A matrix-free operator on NumPy vectors is first applied to the identity.
+
+    Examples
+    --------
+    >>> import morfunc as mf
+    >>> operator = mf.MatrixOperator([[0, 2], [1, 0]], solver=mf.solvers.Dense())
+    >>> operator.apply_inverse([4, 3]).to_numpy().ravel()
+    array([3., 2.])
+    """
+
+    def prepare(self, operator: Operator) -> Callable[[Vectors], Vectors]:
+        """Factorize the operator's matrix, and return a function that solves."""
+        if hasattr(operator, "matrix") or not isinstance(operator.source, NumpySpace):
+            matrix = as_floats(require(operator, "matrix", "a direct solver"), "the matrix")
+        else:
+            matrix = weigh(operator, wrap(operator.source, np.eye(operator.source.dim))).data
+        return factorize_dense(matrix)
+
+
+@record
+class SparseDirect(Record):
+    """SuperLU; the default for a sparse matrix.
+
+    It first orders rows and columns alike, by minimum degree, and takes its pivots from the
+    diagonal. For finite element matrices that is several times faster than general pivoting, and
+    for positive definite ones it is as stable as Cholesky's method. If a trial solve shows it to
+    be unstable, the matrix is factorized again with partial pivoting.
+
+    Examples
+    --------
+    >>> import morfunc as mf
+    >>> operator = mf.MatrixOperator([[2, 0], [2, 1]], solver=mf.solvers.SparseDirect())
+    >>> operator.apply_inverse([4, 3]).to_numpy().ravel()
+    array([ 2., -1.])
+    """
+
+    def prepare(self, operator: Operator) -> Callable[[Vectors], Vectors]:
+        """Factorize the operator's matrix, and return a function that solves."""
+        matrix = scipy.sparse.csc_array(require(operator, "matrix", "a direct solver"))
+        if not matrix.shape[0]:
+            return Dense().prepare(operator)
+        lu = superlu(matrix, "symmetric") if matrix.diagonal().all() else None
+        if lu is not None:
+            fast = Factorization(matrix, lu.solve, lambda: _positive_pivots(lu))
+            if fast.backward_error <= STABLE:
+                return fast.regular()
+        safe = superlu(matrix, "general")
+        if safe is None:
+            raise _singular()
+        return Factorization(matrix, safe.solve, lambda: False).regular()
+
+
+def is_definite(matrix: Matrix) -> bool:
+    """Tell whether a Hermitian matrix is positive definite, by trying Cholesky's method."""
+    if scipy.sparse.issparse(matrix):
+        lu = superlu(matrix, "symmetric")
+        return lu is not None and _positive_pivots(lu)
+    try:
+        np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def superlu(matrix: Matrix, order: Literal["general", "symmetric", "given"]) -> Any:
+    """Factorize, with pivoting only if general. Return `None` for an exactly singular matrix."""
+    matrix = scipy.sparse.csc_array(matrix)
+    if max(matrix.nnz, *matrix.shape) < 2**31:
+        indices = (part.astype(np.int32, copy=False) for part in (matrix.indices, matrix.indptr))
+        matrix = scipy.sparse.csc_array((matrix.data, *indices), shape=matrix.shape)
+    options = {
+        "permc_spec": "NATURAL" if order == "given" else "MMD_AT_PLUS_A",
+        "diag_pivot_thresh": 0.0,
+        "options": {"SymmetricMode": True},
+        # SuperLU's default supernodes and panels are too wide for the thin fronts of a 2-D mesh.
+        "relax": 1,
+        "panel_size": 8,
+    }
+    try:
+        return scipy.sparse.linalg.splu(matrix, **({} if order == "general" else options))
+    except RuntimeError as error:
+        if "singular" in str(error):
+            return None
+        raise SolverError(f"the sparse factorization failed: {error}") from error
+
+
+def _positive_pivots(lu: scipy.sparse.linalg.SuperLU) -> bool:
+    # With rows and columns in the same order, U has the diagonal of an L D Lᴴ factorization.
+    return np.array_equal(lu.perm_r, lu.perm_c) and bool((lu.U.diagonal().real > 0).all())

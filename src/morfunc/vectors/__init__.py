@@ -1,0 +1,1 @@
+"""`VectorArray`, and the spaces that come with morfunc."""

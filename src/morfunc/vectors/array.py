@@ -1,0 +1,307 @@
+"""`VectorArray`: the one wrapper that users and algorithms hold."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from typing import Any, Generic, TypeAlias, TypeVar
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from morfunc._base.checks import (
+    Array,
+    as_finite,
+    as_floats,
+    as_indices,
+    describe,
+    require,
+    require_members,
+)
+from morfunc._base.record import Record, record
+from morfunc.errors import InputError, InputTypeError
+from morfunc.protocols import VectorSpace
+from morfunc.vectors.numpy_space import NumpySpace
+
+D = TypeVar("D")
+
+SPACE_MEMBERS = tuple(name for name in vars(VectorSpace) if not name.startswith("_"))
+#: Outside this range a sum of squares has lost digits to underflow, or is about to overflow.
+SAFE_SQUARES = (1e-200, 1e200)
+
+
+@record
+class VectorArray(Record, Generic[D]):
+    """An immutable sequence of vectors of one space; think of the columns of a matrix.
+
+    Parameters
+    ----------
+    space
+        A `morfunc.protocols.VectorSpace`, which does all the work.
+    data
+        The space's own container. An ndarray is copied; any other container is taken over, and
+        must not be changed afterwards.
+
+    Indexing always gives a `VectorArray`. In ``+`` and ``-`` a single vector is paired with every
+    vector of the other side; ``*`` and ``/`` take a scalar or one factor per vector;
+    ``u @ c`` forms linear combinations.
+
+    Examples
+    --------
+    >>> import morfunc as mf
+    >>> u = mf.vectors([[3, 0], [4, 2]])
+    >>> len(u), u.norm()
+    (2, array([5., 2.]))
+    >>> (u @ [1, -2] + u[1]).to_numpy()
+    array([[3.],
+           [2.]])
+    """
+
+    space: VectorSpace[D]
+    data: D
+
+    # Makes `ndarray + vectors` come here.
+    __array_priority__ = 100
+
+    def __attrs_post_init__(self) -> None:
+        require_members(self.space, SPACE_MEMBERS, "a vector space")
+        if isinstance(self.space, NumpySpace):
+            self._set(data=wrap(self.space, self.space.from_numpy(self.data)).data)
+        elif isinstance(self.data, np.ndarray):
+            self._set(data=wrap(self.space, self.data.copy(order="K")).data)
+
+    def __len__(self) -> int:
+        return self.space.count(self.data)
+
+    def __getitem__(self, index: int | slice | ArrayLike) -> VectorArray[D]:
+        indices = as_indices(index, len(self), "vectors")
+        return wrap(self.space, self.space.take(self.data, indices))
+
+    def __iter__(self) -> Iterator[VectorArray[D]]:
+        return (self[i] for i in range(len(self)))
+
+    def __add__(self, other: VectorsLike) -> VectorArray[D]:
+        return axpy(1.0, as_vectors(other, self.space), self)
+
+    __radd__ = __add__
+
+    def __sub__(self, other: VectorsLike) -> VectorArray[D]:
+        return axpy(-1.0, as_vectors(other, self.space), self)
+
+    def __rsub__(self, other: VectorsLike) -> VectorArray[D]:
+        return as_vectors(other, self.space) - self
+
+    def __neg__(self) -> VectorArray[D]:
+        return self * -1.0
+
+    def __mul__(self, factor: ArrayLike) -> VectorArray[D]:
+        if hasattr(factor, "parameters"):
+            return NotImplemented
+        return wrap(self.space, self.space.scale(self._factors(factor), self.data))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: ArrayLike) -> VectorArray[D]:
+        divisors = self._factors(divisor)
+        if not np.all(divisors):
+            raise InputError("cannot divide vectors by zero")
+        return wrap(self.space, self.space.scale(1 / divisors, self.data))
+
+    def __matmul__(self, coefficients: ArrayLike) -> VectorArray[D]:
+        c = as_finite(coefficients, "the coefficients")
+        if c.ndim not in (1, 2) or len(c) != len(self):
+            raise InputError(
+                f"combining {len(self)} vectors takes coefficients of shape ({len(self)},) or "
+                f"({len(self)}, m), got {c.shape}"
+            )
+        return wrap(self.space, self.space.lincomb(self.data, c if c.ndim == 2 else c[:, None]))
+
+    def __rmatmul__(self, matrix: Array) -> Array:
+        return matrix @ self.__array__()
+
+    def inner(self, other: VectorsLike, product: Any = None) -> Array:
+        """Return ``selfᴴ P other``, of shape ``(len(self), len(other))``."""
+        return self.space.inner(self.data, weigh(product, as_vectors(other, self.space)).data)
+
+    def pairwise_inner(self, other: VectorsLike, product: Any = None) -> Array:
+        """Return the diagonal of `inner`, for equally many vectors."""
+        x, y = _paired(self, weigh(product, as_vectors(other, self.space)))
+        return self.space.pairwise_inner(x.data, y.data)
+
+    def gramian(self, product: Any = None) -> Array:
+        """Return ``selfᴴ P self``."""
+        return self.inner(self, product)
+
+    def norm(self, product: Any = None) -> Array:
+        """Return the norm of each vector. It is real, and right for tiny and huge entries too."""
+        with np.errstate(all="ignore"):
+            squares = self.pairwise_inner(self, product).real
+        sizes: Array = np.ones(len(squares))
+        if not is_safe(squares):
+            scaled, sizes = equilibrate(self)
+            squares = scaled.pairwise_inner(scaled, product).real
+            if (squares < 0).any():
+                raise not_definite(squares.min())
+        sizes *= np.sqrt(squares)
+        return sizes
+
+    def dofs(self, indices: ArrayLike) -> Array:
+        """Return some entries of every vector, of shape ``(len(indices), len(self))``."""
+        return self.space.dofs(self.data, as_indices(indices, self.space.dim, "entries"))
+
+    def amax(self) -> tuple[Array, Array]:
+        """Return, per vector, the index and the magnitude of its largest entry."""
+        return self.space.amax(self.data)
+
+    def to_numpy(self) -> Array:
+        """Return a copy of shape ``(dim, len(self))``. ``np.asarray`` avoids the copy."""
+        return self.__array__(copy=True)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        array = require(self.space, "to_numpy", "converting vectors to NumPy")(self.data)
+        if copy:
+            return np.array(array, dtype)
+        view: Array = np.asarray(array, dtype).view()
+        view.setflags(write=False)
+        return view
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, VectorArray):
+            return NotImplemented
+        if self.space != other.space or len(self) != len(other):
+            return False
+        return self.data is other.data or not np.any((self - other).amax()[1])
+
+    def __hash__(self) -> int:
+        return hash((self.space.dim, len(self)))
+
+    def __repr__(self) -> str:
+        return f"<VectorArray: {len(self)} in {describe(self.space)}>"
+
+    def _factors(self, factor: ArrayLike) -> Any:
+        factors = as_finite(factor, "a factor")
+        if factors.shape not in ((), (1,), (len(self),)):
+            raise InputError(
+                f"{len(self)} vectors are scaled by one number or {len(self)}, "
+                f"got shape {factors.shape}"
+            )
+        return factors.item() if factors.size == 1 else factors
+
+
+Vectors: TypeAlias = VectorArray[Any]
+VectorsLike: TypeAlias = VectorArray[Any] | ArrayLike
+
+
+def vectors(array: VectorsLike) -> VectorArray[Array]:
+    """Copy the columns of an array of shape ``(dim, count)``, or one vector of shape ``(dim,)``.
+
+    Examples
+    --------
+    >>> import morfunc as mf
+    >>> mf.vectors([1, 2, 3])
+    <VectorArray: 1 in NumpySpace(3)>
+    """
+    return owned(array)
+
+
+def wrap(space: VectorSpace[D], data: D) -> VectorArray[D]:
+    """Wrap a container that nobody else can write to, without checking or copying it."""
+    if isinstance(data, np.ndarray):
+        data.setflags(write=False)
+    result: VectorArray[D] = object.__new__(VectorArray)
+    fields = result.__dict__
+    fields["space"], fields["data"] = space, data
+    return result
+
+
+def zeros(space: VectorSpace[D], count: int) -> VectorArray[D]:
+    return wrap(space, space.zeros(count))
+
+
+def as_vectors(
+    value: Any, space: VectorSpace[Any] | None = None, what: str = "the vectors"
+) -> Vectors:
+    """Check an argument. The result may share the caller's memory: use `owned` to keep it."""
+    if isinstance(value, VectorArray):
+        if space is not None and value.space is not space and value.space != space:
+            raise InputError(
+                f"{what} must be in {describe(space)} (dimension {space.dim}), "
+                f"got {describe(value.space)} (dimension {value.space.dim})"
+            )
+        return value
+    if isinstance(value, list | tuple) and value and isinstance(value[0], VectorArray):
+        return concat([as_vectors(part, space or value[0].space, what) for part in value])
+    array = as_finite(value, what)
+    if array.ndim not in (1, 2) or (space is not None and len(array) != space.dim):
+        dim = "dim" if space is None else space.dim
+        raise InputError(
+            f"{what} must have shape ({dim},) or ({dim}, count), with vectors as columns, "
+            f"got {array.shape}"
+        )
+    columns = array[:, None] if array.ndim == 1 else array.view()
+    if space is None or isinstance(space, NumpySpace):
+        return wrap(NumpySpace(len(array)), columns)
+    return wrap(space, require(space, "from_numpy", f"taking {what} from an array")(columns))
+
+
+def owned(value: Any, space: VectorSpace[Any] | None = None, what: str = "the vectors") -> Vectors:
+    """Like `as_vectors`, but a later write to the argument does not reach the result."""
+    result = as_vectors(value, space, what)
+    return result if result is value else VectorArray(result.space, result.data)
+
+
+def concat(parts: Sequence[VectorArray[D]]) -> VectorArray[D]:
+    """Join one or more arrays of one space."""
+    if len(parts) == 1:
+        return parts[0]
+    return wrap(parts[0].space, parts[0].space.concat([part.data for part in parts]))
+
+
+def axpy(a: complex | Array, x: VectorArray[D], y: VectorArray[D]) -> VectorArray[D]:
+    """Return ``a x + y`` in one pass."""
+    x, y = _paired(x, y)
+    return wrap(x.space, x.space.axpy(a, x.data, y.data))
+
+
+def weigh(product: Any, u: Vectors) -> Vectors:
+    """Apply an inner product that is `None`, an operator, or any kind of matrix."""
+    if product is None:
+        return u
+    if hasattr(product, "apply"):
+        return as_vectors(product.apply(as_vectors(u, product.source), None), u.space)
+    if not hasattr(product, "matvec") and not scipy.sparse.issparse(product):
+        product = as_floats(product, "the product")
+    if product.shape != (u.space.dim,) * 2:
+        raise InputError(f"the product must have shape {(u.space.dim,) * 2}, got {product.shape}")
+    if not isinstance(u.space, NumpySpace):
+        raise InputTypeError(f"a product on {describe(u.space)} must be an operator, not a matrix")
+    return wrap(u.space, np.asarray(product @ u.data)) if len(u) else u
+
+
+def is_safe(squares: Array) -> bool:
+    """Tell whether squared norms were computed without overflow or underflow."""
+    return bool(((SAFE_SQUARES[0] < squares) & (squares < SAFE_SQUARES[1])).all())
+
+
+def equilibrate(u: Vectors) -> tuple[Vectors, Array]:
+    """Write ``u = scaled * sizes`` exactly, where each scaled vector's largest entry is near 1."""
+    largest = np.asarray(u.amax()[1], float)
+    if not np.isfinite(largest).all():
+        raise InputError(f"vector {np.isfinite(largest).argmin()} holds NaN or inf")
+    sizes = np.ldexp(1.0, np.frexp(largest)[1].clip(-1000, 1000))
+    return u / sizes, sizes
+
+
+def not_definite(square: float) -> InputError:
+    return InputError(
+        f"the product is not positive definite: it gives a vector the squared norm {square:.3g}"
+    )
+
+
+def _paired(x: VectorArray[D], y: VectorArray[D]) -> tuple[VectorArray[D], VectorArray[D]]:
+    m, n = len(x), len(y)
+    if m == n:
+        return x, y
+    if 1 not in (m, n):
+        raise InputError(f"cannot pair {m} vectors with {n}; the counts must be equal, or one 1")
+    return (x[np.zeros(n, int)], y) if m == 1 else (x, y[np.zeros(m, int)])

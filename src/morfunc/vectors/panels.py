@@ -1,0 +1,53 @@
+"""A set of vectors that grows without being copied as a whole."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from morfunc._base.checks import Array
+from morfunc.protocols import VectorSpace
+from morfunc.vectors.array import Vectors, concat, zeros
+
+#: Wide enough for BLAS-3 to be efficient. A panel of this many vectors is never copied again.
+_WIDTH = 32
+
+
+class Panels:
+    """Vectors in a few blocks side by side; a mutable helper for use inside one function.
+
+    Narrow blocks at the end are merged like the digits of a binary counter. So an append moves
+    fewer than ``2 * _WIDTH`` vectors however many there are, and works for every space.
+    """
+
+    def __init__(self, space: VectorSpace[Any]) -> None:
+        self.space = space
+        self._panels: list[Vectors] = []
+
+    def __len__(self) -> int:
+        return sum(map(len, self._panels))
+
+    def append(self, vectors: Vectors) -> None:
+        tail, width = [vectors], len(vectors)
+        while self._panels and len(self._panels[-1]) <= width < _WIDTH:
+            tail.insert(0, self._panels.pop())
+            width += len(tail[0])
+        if width:
+            self._panels.append(concat(tail))
+
+    def inner(self, other: Vectors) -> Array:
+        """Return ``selfᴴ other``."""
+        return np.concatenate([np.zeros((0, len(other))), *(p.inner(other) for p in self._panels)])
+
+    def __matmul__(self, coefficients: Array) -> Vectors:
+        total, start = None, 0
+        for panel in self._panels:
+            part = panel @ coefficients[start : start + len(panel)]
+            total, start = part if total is None else total + part, start + len(panel)
+        return zeros(self.space, coefficients.shape[1]) if total is None else total
+
+    def joined(self) -> Vectors:
+        """Return all vectors as one array, which takes the place of the panels."""
+        self._panels = [concat(self._panels or [zeros(self.space, 0)])]
+        return self._panels[0]
