@@ -2,7 +2,12 @@ import os
 from pathlib import Path
 
 import pytest
+import scipy.sparse.linalg
 from hypothesis import HealthCheck, settings
+
+import morfunc as mf
+
+pytest.register_assert_rewrite("support")
 
 settings.register_profile(
     "seeded",
@@ -23,3 +28,26 @@ def data_folder():
     if not folder.is_dir():
         pytest.skip("the public benchmark files are absent; name their folder in MORFUNC_DATA")
     return folder
+
+
+@pytest.fixture
+def factorizations(monkeypatch):
+    """The size of each matrix that SuperLU factorizes during a test."""
+    sizes, splu = [], scipy.sparse.linalg.splu
+
+    def counting(matrix, **options):
+        sizes.append(matrix.shape[0])
+        return splu(matrix, **options)
+
+    monkeypatch.setattr(scipy.sparse.linalg, "splu", counting)
+    return sizes
+
+
+@pytest.fixture(scope="session")
+def block():
+    return mf.problems.thermal_block(blocks=(2, 2), resolution=12)
+
+
+@pytest.fixture(scope="session")
+def block_rom(block):
+    return mf.greedy(block, block.parameters.grid(3), size=8)

@@ -10,7 +10,7 @@ from morfunc._base.checks import Array, read_only
 from morfunc._base.record import Record, cached, record
 from morfunc.errors import AbilityError, CertificationError
 from morfunc.estimators.residual import ResidualNorm, RieszBasis, column_norms
-from morfunc.models.parts import Proven
+from morfunc.models.parts import Coercivity
 from morfunc.operators.base import apply_adjoint, expand, is_constant
 from morfunc.parameters.coefficients import Coefficients
 from morfunc.parameters.expressions import Expression, evaluate
@@ -63,7 +63,7 @@ class CoerciveBound(Record):
     """``‖error‖ ≤ ‖residual‖ / α``, for any lower bound α of the coercivity constant."""
 
     residual: ResidualNorm
-    coercivity: Expression
+    coercivity: Coercivity
     outputs: OutputNorms | None
 
     def bound(self, u: Array, samples: Samples) -> Array:
@@ -81,9 +81,9 @@ class CoerciveBound(Record):
         return self.with_(residual=self.residual.truncate(size))
 
 
-def coercivity_at(coercivity: Expression, samples: Samples) -> Array:
+def coercivity_at(coercivity: Coercivity, samples: Samples) -> Array:
     """Evaluate a coercivity bound, and refuse the first sample at which it proves nothing."""
-    if not isinstance(coercivity, Proven):
+    if not coercivity.proven:
         inside = samples.space._inside(samples._array)
         if not inside.all():
             raise CertificationError(

@@ -81,17 +81,20 @@ def outputs_of(outputs: Operator | None, u: Vectors, mu: Mu) -> Array:
 
 
 @record
-class Proven(Expression):
-    """A coercivity bound that morfunc derived for one operator and one product.
+class Coercivity(Expression):
+    """A model's coercivity bound, which takes the model's own `mu`.
 
-    It holds wherever it is positive, whereas a user's bound is trusted only inside the space.
+    One that morfunc has `proven`, for one operator and product, holds wherever it is positive.
+    A user's is trusted only inside the parameter space.
     """
 
     bound: Expression
+    space: ParameterSpace
+    proven: bool = False
 
     @property
     def parameters(self) -> ParameterSpace:
-        return self.bound.parameters
+        return self.space
 
     def _evaluate(self, values: Any) -> Any:
         return self.bound._evaluate(values)
@@ -100,9 +103,12 @@ class Proven(Expression):
         return repr(self.bound)
 
 
-def as_coercivity(value: Any, space: ParameterSpace) -> Expression:
+def as_coercivity(value: Any, space: ParameterSpace) -> Coercivity:
     """Convert a number, an expression or a function of `mu`."""
-    if callable(value) and not isinstance(value, Expression):
+    proven = False
+    if isinstance(value, Coercivity):
+        value, proven = value.bound, value.proven
+    elif callable(value) and not isinstance(value, Expression):
         value = Function(value, space) if space else value(space.parse(None))
     bound = as_expression(value, "the coercivity bound")
     for parameter in bound.parameters:
@@ -114,4 +120,4 @@ def as_coercivity(value: Any, space: ParameterSpace) -> Expression:
         raise CertificationError(
             f"the coercivity bound must be positive, but is {bound()} for every mu of {space!r}"
         )
-    return bound
+    return Coercivity(bound, space, proven)

@@ -8,7 +8,7 @@ from morfunc._base.checks import Array
 from morfunc._base.record import Record, cached, record
 from morfunc.models.parts import (
     UNIT,
-    Proven,
+    Coercivity,
     as_coercivity,
     as_column,
     as_outputs,
@@ -21,7 +21,6 @@ from morfunc.operators.fixed import assemble
 from morfunc.operators.matrix import MatrixOperator, as_solver
 from morfunc.operators.product import as_product
 from morfunc.parameters.coefficients import Coefficients
-from morfunc.parameters.expressions import Expression
 from morfunc.parameters.samples import Mu
 from morfunc.parameters.space import ParameterSpace, gather
 from morfunc.protocols import LinearSolver, Operator, VectorSpace
@@ -66,7 +65,7 @@ class StationaryModel(Record):
     rhs: Operator
     outputs: Operator | None
     product: Operator | None
-    coercivity: Expression | None
+    coercivity: Coercivity | None
     solver: LinearSolver | None
 
     def __init__(
@@ -95,7 +94,11 @@ class StationaryModel(Record):
 
         A coercivity bound that morfunc derived does not carry over to another operator or product.
         """
-        if isinstance(self.coercivity, Proven) and changes.keys() & {"operator", "product"}:
+        if (
+            self.coercivity is not None
+            and self.coercivity.proven
+            and changes.keys() & {"operator", "product"}
+        ):
             changes.setdefault("coercivity", None)
         return super().with_(**changes)
 

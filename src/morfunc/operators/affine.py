@@ -168,7 +168,8 @@ def sum_of(coefficients: list[Any], operands: list[Any]) -> AffineOperator:
     terms: list[Term] = []
     for c, operand in zip(coefficients, operands, strict=True):
         if isinstance(operand, AffineOperator):
-            terms += map(Term, (c * inner for inner in operand.coefficients), operand.terms)
+            scaled = operand.coefficients if c == 1 else [c * x for x in operand.coefficients]
+            terms += map(Term, scaled, operand.terms)
         else:
             terms.append(Term(c, operand))
     return from_terms(terms)

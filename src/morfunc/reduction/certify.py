@@ -10,7 +10,7 @@ from morfunc.errors import CertificationError, InputError, SolverError
 from morfunc.estimators.definiteness import smallest_ratio
 from morfunc.estimators.min_theta import min_theta
 from morfunc.linalg.orthogonal import orthonormalize
-from morfunc.models.parts import UNIT, Proven
+from morfunc.models.parts import UNIT, Coercivity
 from morfunc.models.reduced import ReducedModel
 from morfunc.models.stationary import StationaryModel
 from morfunc.operators.base import apply, expand
@@ -75,7 +75,8 @@ def certify(model: M, *, reference: Any = None) -> M:
         raise
     except (InputError, SolverError) as error:
         raise CertificationError(f"cannot show that the operator is coercive: {error}") from error
-    return model.with_(product=model.product or energy, coercivity=Proven(_SAFETY * ratio * bound))
+    coercivity = Coercivity(_SAFETY * ratio * bound, space, proven=True)
+    return model.with_(product=model.product or energy, coercivity=coercivity)
 
 
 def _probes(model: StationaryModel, mu: Mu) -> Vectors:

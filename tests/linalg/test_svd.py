@@ -1,0 +1,77 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from support import close, seeds, spd, with_spectrum
+
+import morfunc as mf
+
+
+@given(
+    seeds,
+    st.integers(1, 14),
+    st.integers(0, 14),
+    st.booleans(),
+    st.integers(0, 11),
+    st.none() | st.integers(0, 16),
+)
+def test_pod_agrees_with_lapack_in_a_product(seed, dim, count, complex_, digits, size):
+    rng = np.random.default_rng(seed)
+    x = with_spectrum(rng, dim, count, np.logspace(0, -digits, min(dim, count)), complex_)
+    product = spd(rng, dim, complex_)
+    root = np.linalg.cholesky(product).conj().T
+    expected = np.linalg.svd(root @ x, compute_uv=False)
+    result = mf.linalg.pod(x, size=size, product=product)
+    n = len(expected[:size])
+    assert result.coefficients.shape == (n, count)
+    close(result.singular_values, expected[:n], 1e-13)
+    close(result.modes.gramian(product), np.eye(n), 1e-13)
+    left = np.linalg.norm(root @ (x - (result.modes @ result.coefficients).to_numpy()))
+    assert left == pytest.approx(np.linalg.norm(expected[n:]), abs=1e-11)
+
+
+@pytest.mark.parametrize("complex_", [False, True])
+def test_all_219_values_down_to_1e_minus_12_are_right(complex_):
+    values = np.logspace(0, -14, 256)
+    x = with_spectrum(np.random.default_rng(0), 1500, 256, values, complex_)
+    result = mf.linalg.pod(x, rtol=1e-12)
+    assert len(result.modes) == len(result.coefficients) == 219
+    np.testing.assert_allclose(result.singular_values, values[:219], rtol=1e-13, atol=3e-16)
+    close(result.modes.gramian(), np.eye(219), 1e-13)
+    close(result.modes @ result.coefficients, x, 1e-11)
+
+
+@pytest.mark.parametrize(
+    ("limits", "count"),
+    [
+        ({"size": 3}, 3),
+        ({"size": 99}, 11),
+        ({"rtol": 3e-3}, 3),
+        ({"rtol": 3e-9}, 9),
+        ({"tol": 0.101}, 2),
+        ({"tol": 0.1001}, 3),
+        ({"tol": 1.01e-8}, 9),
+        ({"tol": 100}, 0),
+        ({"size": 5, "rtol": 3e-3}, 3),
+        ({"size": 2, "tol": 1e-8}, 2),
+    ],
+)
+def test_the_first_limit_that_is_reached_decides(limits, count):
+    values = np.logspace(1, -9, 11)
+    result = mf.linalg.pod(with_spectrum(np.random.default_rng(0), 30, 20, values), **limits)
+    np.testing.assert_allclose(result.singular_values, values[:count], rtol=1e-5)
+
+
+@pytest.mark.parametrize(("dim", "count"), [(5, 300), (40, 5000)])
+def test_more_snapshots_than_unknowns(dim, count):
+    values = np.logspace(0, -11, dim)
+    x = with_spectrum(np.random.default_rng(0), dim, count, values)
+    result = mf.linalg.pod(x, rtol=0)
+    close(result.singular_values, values, 1e-14)
+    close(result.modes @ result.coefficients, x, 1e-13)
+
+
+@pytest.mark.parametrize("limits", [{"size": -1}, {"size": 2.5}, {"rtol": np.nan}, {"tol": -1}])
+def test_bad_limits_are_named(limits):
+    with pytest.raises(mf.MorfuncError, match=next(iter(limits))):
+        mf.linalg.pod(np.eye(2), **limits)

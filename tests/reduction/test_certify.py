@@ -1,0 +1,144 @@
+import numpy as np
+import pytest
+import scipy.linalg
+import scipy.sparse
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.sparse.linalg import aslinearoperator
+from support import K, S, close, error, laplacian, problems
+
+import morfunc as mf
+
+KINDS = [np.array, scipy.sparse.csr_array, aslinearoperator]
+
+
+def true_coercivity(model, mu):
+    identity, mu = np.eye(model.space.dim), model.parameters.parse(mu)
+    a, p = model.operator.apply(identity, mu).to_numpy(), model.product.apply(identity).to_numpy()
+    return scipy.linalg.eigvalsh((a + a.conj().T) / 2, p)[0]
+
+
+@settings(max_examples=25)
+@given(problems, st.booleans(), st.booleans(), st.sampled_from([None, [1, 2, 0]]))
+def test_the_bound_lies_below_the_smallest_eigenvalue(p, keep_product, matrix_free, reference):
+    fom = p.fom.with_(coercivity=None, product=p.product if keep_product else None)
+    if matrix_free:
+        fom = fom.with_(operator=mf.affine([1, *K, S], map(aslinearoperator, p.terms)))
+    model = mf.certify(fom, reference=reference)
+    assert not keep_product or model.product == fom.product
+    for mu in [p.mu, *model.parameters.grid(2)]:
+        assert 0 < model.coercivity(mu) <= true_coercivity(model, mu)
+    sharpest = reference or [0.1, 0.1, 0]
+    assert model.coercivity(sharpest) >= 0.98 * true_coercivity(model, sharpest)
+    rom = mf.project(model, p.draw(p.dim, 3))
+    assert error(model, rom, p.mu) <= rom.estimate(p.mu)
+
+
+def test_a_model_with_a_bound_is_returned_as_it_is(block):
+    assert mf.certify(block) is block
+
+
+@pytest.mark.parametrize(
+    "operator",
+    [
+        -mf.affine([1, *K], [-laplacian(3), -np.diag([1, 0, 0]), -np.ones((3, 3))]),
+        mf.affine([1, -0.1, K[0]], [laplacian(3), np.eye(3), np.ones((3, 3))]),
+        mf.affine([K[0] + 0.5j, 1j * S], [laplacian(3), np.eye(3)]),
+        (K[0] * laplacian(3) + np.eye(3)) @ laplacian(3),
+        mf.MatrixOperator(laplacian(3)),
+    ],
+    ids=["negated", "constants that add up", "complex", "composed", "no parameters"],
+)
+def test_the_form_of_the_sum_does_not_matter(operator):
+    model = mf.certify(mf.StationaryModel(operator, np.ones(3)))
+    for mu in model.parameters.random(5):
+        assert 0 < model.coercivity(mu) <= true_coercivity(model, mu)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize(
+    ("coefficients", "second", "cause"),
+    [
+        ([1, S], np.eye(30) / 1000, r"stay positive.*s is -1 at mu = \{'s': -1.0\}"),
+        ([1, S + 1], np.eye(30), "stay positive.*is 0"),
+        ([1, K[0]], -np.eye(30) / 1e4, r"semidefinite.*k\[0\]"),
+        ([1, K[0]], (laplacian(30) - 0.02 * np.eye(30)) / 10, r"semidefinite.*k\[0\]"),
+        ([1, K[0]], np.eye(30, k=1) / 1e3, "semidefinite"),
+        ([-1, -K[0]], np.eye(30), "coercive"),
+    ],
+    ids=["sign change", "zero", "negative", "one negative mode", "no diagonal", "negated"],
+)
+def test_it_refuses_where_the_theory_fails(coefficients, second, cause, kind):
+    operator = mf.affine(coefficients, [kind(laplacian(30).toarray()), kind(second)])
+    with pytest.raises(mf.CertificationError, match=cause):
+        mf.certify(mf.StationaryModel(operator, np.ones(30)))
+
+
+def test_a_sign_change_that_sampling_misses_is_caught_when_the_bound_is_evaluated():
+    spike = 1 - 2 * (abs(S - 0.123) < 1e-9)
+    fom = mf.certify(mf.StationaryModel(laplacian(3) + spike * np.eye(3), np.ones(3)))
+    with pytest.raises(mf.CertificationError, match=r"0\.123"):
+        mf.project(fom, np.ones(3)).estimate(0.123)
+
+
+def rod(diagonals):
+    """Two materials in a row, with both ends fixed by unit rows whose columns are kept."""
+    gradient = np.diff(np.eye(9), axis=0)
+    terms = [gradient[part].T @ gradient[part] for part in (slice(4), slice(4, 8))]
+    terms.append(np.zeros((9, 9)))
+    for term, (left, right) in zip(terms, diagonals, strict=True):
+        term[[0, -1]] = 0
+        term[0, 0], term[-1, -1] = left, right
+    return terms
+
+
+@pytest.mark.parametrize("kind", KINDS[:2])
+@pytest.mark.parametrize("ends", [(0, 0), (2, -3)])
+@pytest.mark.parametrize(
+    "diagonals",
+    [
+        [(1, 1), (0, 0), (0, 0)],
+        [(1, 1), (1, 1), (0, 0)],
+        [(1, 0), (0, 5), (0, 0)],
+        [(0, 0), (0, 0), (-1, -1)],
+    ],
+    ids=["in one term", "in every term", "one in each", "negative"],
+)
+def test_dirichlet_rows_with_their_columns_kept(diagonals, ends, kind):
+    terms = rod(diagonals)
+    boundary = np.r_[ends[0], np.zeros(7), ends[1]]
+    inside = np.r_[0, np.ones(7), 0]
+    rhs = mf.affine([1, S], [inside, boundary])
+    fom = mf.certify(mf.StationaryModel(mf.affine([*K, 1], map(kind, terms)), rhs))
+    rom = mf.greedy(fom, fom.parameters.random(30), size=2)
+    for mu in fom.parameters.random(5, seed=1).to_numpy():
+        exact = np.linalg.solve(np.tensordot([*mu[:2], 1], terms, 1), inside + mu[2] * boundary)
+        close(fom.solve(mu), exact[:, None])
+        assert fom.coercivity(mu) <= true_coercivity(fom, mu)
+        assert error(fom, rom, mu) <= rom.estimate(mu)
+
+
+@pytest.fixture(scope="module")
+def cookie(data_folder):
+    m = mf.io.read_matrices(data_folder / "cookie_ABCE.mat")
+    k = mf.Parameter("k", 1e-6, 1e2, size=4, scale="log")
+    operator = -mf.affine([1, *k], [m[f"A{q}"] for q in range(5)])
+    fom = mf.certify(mf.StationaryModel(operator, m["B"], outputs=m["C"]))
+    return m, fom, mf.greedy(fom, fom.parameters.sobol(4096), rtol=1e-5)
+
+
+def test_the_cookie_problem_has_the_published_outputs(cookie):
+    for model in cookie[1:]:
+        close(model.output([1, 1, 1, 1]), [0.7, 0.3, 0.3, 0.7], 2e-8)
+        expected = [0.77248258, 0.32215923, 0.33784535, 0.7402429]
+        close(model.output([1e-6, 1e-2, 1, 100]), expected, 2e-8)
+
+
+def test_the_cookie_bound_holds_at_100_fresh_parameters(cookie):
+    m, fom, rom = cookie
+    for k in fom.parameters.random(100, seed=1).to_numpy():
+        matrix = -sum(theta * m[f"A{q}"] for q, theta in enumerate([1, *k]))
+        u = scipy.sparse.linalg.spsolve(matrix.tocsc(), m["B"])
+        true = (rom.reconstruct(rom.solve(k)) - u).norm(fom.product)[0]
+        assert true <= rom.estimate(k) <= 100 * true
+        assert (abs(m["C"] @ u - rom.output(k)) <= rom.estimate_output(k)).all()

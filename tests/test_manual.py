@@ -1,0 +1,51 @@
+"""The code in the README, the manual and the examples runs."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).resolve().parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def code_of(page):
+    return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
+
+
+@pytest.mark.parametrize("page", [p for p in PAGES if code_of(p)], ids=lambda page: page.name)
+def test_the_code_of_a_page_runs_and_its_assertions_hold(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    script = tmp_path / "page.py"
+    script.write_text("\n".join(code_of(page)), "utf-8")
+    assert "mf" in runpy.run_path(str(script))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def run_example(name, monkeypatch, *arguments):
+    monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+
+
+def test_the_main_example_prints_errors_below_their_bounds(monkeypatch, capsys):
+    run_example("thermal_block", monkeypatch)
+    printed = capsys.readouterr().out
+    rows = re.findall(r"\]\s+(\S+e-\d+)\s+(\S+e-\d+)", printed)
+    assert len(rows) == 5
+    assert all(float(error) <= float(bound) < 1e-5 for error, bound in rows)
+    assert "speed-up" in printed
+
+
+def test_the_cookie_example_prints_the_published_outputs(monkeypatch, capsys, data_folder):
+    run_example("cookie", monkeypatch, data_folder / "cookie_ABCE.mat")
+    printed = capsys.readouterr().out
+    assert "[0.7 0.3 0.3 0.7]" in printed
+    assert re.search(r"0.7724825\d 0.3221592\d 0.3378453\d 0.740242", printed)
+    assert "below it 0 times" in printed

@@ -1,0 +1,66 @@
+import ast
+import importlib
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import morfunc as mf
+
+SOURCE = Path(mf.__file__).parent
+#: A layer may import from itself and from those before it.
+LAYERS = [
+    "errors",
+    "protocols",
+    "_base",
+    "parameters",
+    "vectors",
+    "linalg",
+    "solvers",
+    "operators",
+    "models",
+    "estimators",
+    "parallel",
+    "reduction",
+    "io",
+    "discretize",
+    "problems",
+    "testing",
+]
+
+
+def test_importing_loads_only_the_required_packages():
+    script = "import sys, morfunc; print(*sys.modules)"
+    loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    late = {"skfem", "tqdm", "hypothesis", "scipy.stats", "morfunc.problems", "morfunc.io"}
+    assert "morfunc.reduction.greedy" in loaded
+    assert not late & set(loaded)
+
+
+def test_imports_point_up_the_layers():
+    wrong = []
+    for path in SOURCE.rglob("*.py"):
+        layer = path.relative_to(SOURCE).parts[0].removesuffix(".py")
+        # The protocols name later types in their annotations only.
+        if layer in ("__init__", "protocols"):
+            continue
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("morfunc."):
+                other = node.module.split(".")[1]
+                if LAYERS.index(other) > LAYERS.index(layer):
+                    wrong.append(f"{path.name} imports {node.module}")
+    assert wrong == []
+
+
+@pytest.mark.parametrize("name", ["", ".errors", ".io", ".linalg", ".problems", ".solvers"])
+def test_every_public_name_exists_and_is_documented(name):
+    module = importlib.import_module(f"morfunc{name}")
+    assert [name for name in module.__all__ if not getattr(module, name).__doc__] == []
+
+
+def test_every_error_is_also_a_builtin():
+    for name in set(mf.errors.__all__) - {"MorfuncError", "MorfuncWarning"}:
+        error = getattr(mf.errors, name)
+        assert issubclass(error, mf.MorfuncError)
+        assert issubclass(error, ValueError | TypeError | OSError | RuntimeError)
