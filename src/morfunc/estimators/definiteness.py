@@ -40,10 +40,10 @@ def hermitian_part(operator: Operator, probes: Vectors) -> Operator | None:
         return MatrixOperator._of(part, matrix.solver) if abs(part).sum() else None
     basis = orthonormalize(concat([probes, apply(operator, probes)]))
     projected = basis.inner(apply(operator, basis))
-    if _negligible(projected - projected.conj().T, projected):
-        return operator
     if _negligible(projected + projected.conj().T, projected):
         return None
+    if _negligible(projected - projected.conj().T, projected):
+        return operator
     return weighted_sum(np.array([0.5, 0.5]), [operator, AdjointOperator(operator)])
 
 
