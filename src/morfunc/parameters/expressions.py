@@ -124,8 +124,6 @@ class Expression(Record):
         return call("imag", self)
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        if method == "reduce" and ufunc.__name__ in _FOLDS and isinstance(self, Parameter):
-            return call(ufunc.__name__, *self)
         if method != "__call__" or options or ufunc.__name__ not in FUNCTIONS:
             raise InputTypeError(
                 f"np.{ufunc.__name__} cannot be used like this on a coefficient; "
@@ -220,24 +218,21 @@ class Parameter(Domain, Expression):
         components = tuple(Component(self, int(i)) for i in indices)
         return components[0] if isinstance(index, numbers.Integral) else components
 
-    def __array_function__(self, function: Any, types: Any, args: Any, kwargs: Any) -> Any:
-        if function.__name__ in _FOLDS.values() and len(args) == 1 and not kwargs:
-            return getattr(self, function.__name__)()
-        return NotImplemented
+    # `np.min(k)` and the like call these with `axis=None, out=None`.
 
-    def min(self) -> Expression:
+    def min(self, **_: None) -> Expression:
         """Return the smallest component."""
         return call("minimum", *self)
 
-    def max(self) -> Expression:
+    def max(self, **_: None) -> Expression:
         """Return the largest component."""
         return call("maximum", *self)
 
-    def sum(self) -> Expression:
+    def sum(self, **_: None) -> Expression:
         """Return the sum of the components."""
         return call("add", *self)
 
-    def prod(self) -> Expression:
+    def prod(self, **_: None) -> Expression:
         """Return the product of the components."""
         return call("multiply", *self)
 
