@@ -63,4 +63,4 @@ def test_every_error_is_also_a_builtin():
     for name in set(mf.errors.__all__) - {"MorfuncError", "MorfuncWarning"}:
         error = getattr(mf.errors, name)
         assert issubclass(error, mf.MorfuncError)
-        assert issubclass(error, ValueError | TypeError | OSError | RuntimeError)
+        assert issubclass(error, ValueError | TypeError | OSError | ImportError | RuntimeError)

@@ -20,6 +20,7 @@ from morfunc.models.history import History
 from morfunc.models.reduced import ReducedModel
 from morfunc.models.stationary import StationaryModel
 from morfunc.operators.affine import affine
+from morfunc.operators.block import block
 from morfunc.operators.matrix import IdentityOperator, MatrixOperator
 from morfunc.parameters.expressions import Expression, Parameter, time
 from morfunc.parameters.samples import Samples
@@ -33,19 +34,24 @@ from morfunc.reduction.projection import project
 from morfunc.reduction.snapshots import Snapshots, snapshots
 from morfunc.reduction.sweep import Sweep, sweep
 from morfunc.vectors.array import VectorArray, vectors
+from morfunc.vectors.block_space import BlockSpace
+from morfunc.vectors.list_space import ListSpace
 from morfunc.vectors.numpy_space import NumpySpace
 
 if TYPE_CHECKING:
     from morfunc import io, problems
+    from morfunc import testing as testing
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "BlockSpace",
     "CertificationError",
     "Expression",
     "History",
     "IdentityOperator",
     "InputError",
+    "ListSpace",
     "MatrixOperator",
     "MorfuncError",
     "MorfuncWarning",
@@ -61,6 +67,7 @@ __all__ = [
     "Sweep",
     "VectorArray",
     "affine",
+    "block",
     "certify",
     "errors",
     "expression",
@@ -79,7 +86,7 @@ __all__ = [
     "vectors",
 ]
 
-_LAZY = ("io", "problems")
+_LAZY = ("io", "problems", "testing")
 
 if not TYPE_CHECKING:  # Type checkers would take a misspelt name for a module.
 

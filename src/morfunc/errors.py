@@ -10,6 +10,7 @@ __all__ = [
     "InputError",
     "InputTypeError",
     "MissingFileError",
+    "MissingPackageError",
     "MorfuncError",
     "MorfuncWarning",
     "OutOfRangeError",
@@ -64,6 +65,10 @@ class FileAccessError(MorfuncError, OSError):
 
 class MissingFileError(FileAccessError, FileNotFoundError):
     """A file does not exist."""
+
+
+class MissingPackageError(MorfuncError, ImportError):
+    """An optional package is not installed."""
 
 
 class MorfuncWarning(UserWarning):

@@ -85,7 +85,7 @@ class SupportsNumpy(Protocol[D]):
     """A space whose vectors convert to and from arrays of shape ``(dim, count)``."""
 
     def from_numpy(self, array: NDArray[Any], /) -> D:
-        """Return vectors that share no writable memory with `array`."""
+        """Return the columns as vectors."""
 
     def to_numpy(self, x: D, /) -> NDArray[Any]:
         """Return the vectors as columns."""

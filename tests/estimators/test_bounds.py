@@ -73,6 +73,9 @@ def test_outside_the_space_a_users_bound_is_refused_but_solving_is_not():
 
 def test_outside_the_space_a_proven_bound_holds_while_it_is_positive(block, block_rom):
     mu = [0.01, 5, 1, 1]
+    lent = mf.StationaryModel(block.operator, block.rhs, coercivity=block.coercivity)
+    with pytest.raises(mf.CertificationError, match="outside"):
+        mf.project(lent, block_rom.basis).estimate(mu)
     assert error(block, block_rom, mu) <= block_rom.estimate(mu)
     with pytest.raises(mf.CertificationError, match=r"-0.01.*positive"):
         block_rom.estimate([-0.01, 1, 1, 1])

@@ -90,7 +90,9 @@ def test_a_block_that_is_dependent_together_with_the_basis_is_orthogonal_to_it(
 
 
 @pytest.mark.parametrize("function", [mf.linalg.orthonormalize, mf.linalg.pod])
-@pytest.mark.parametrize("product", [-np.eye(2), np.array([[1.0, 2.0], [2.0, 1.0]])])
+@pytest.mark.parametrize(
+    "product", [-np.eye(2), [[1, 2], [2, 1]], [[1, 0], [0, 0]], [[1, 1], [0, 1]]]
+)
 def test_an_indefinite_product_is_refused(function, product):
-    with pytest.raises(mf.InputError, match="not positive definite"):
+    with pytest.raises(mf.InputError, match="positive definite"):
         function(np.eye(2), product=product)

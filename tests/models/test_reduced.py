@@ -74,6 +74,21 @@ def test_truncation_shares_the_basis_and_shortens_the_history(block_rom):
     assert cut.history.selected == block_rom.history.selected[:3]
 
 
+def test_a_reduced_matrix_that_is_singular_but_for_rounding_is_an_error(block_rom):
+    mu, others = [0, 0, 0, 1], block_rom.parameters.random(99)
+    with pytest.raises(mf.SolverError, match=r"0.0, 0.0, 0.0, 1.0.*singular"):
+        block_rom.solve(mu)
+    with pytest.raises(mf.SolverError, match=r"0.0, 0.0, 0.0, 1.0.*singular"):
+        mf.sweep(block_rom, [*others, mu], estimates=False)
+
+
+def test_the_bound_does_not_outlive_the_system_or_basis_that_it_is_for(block_rom):
+    louder = block_rom.model.with_(outputs=1000 * block_rom.outputs)
+    assert not block_rom.with_(model=louder).certified
+    assert not block_rom.with_(basis=2 * block_rom.basis).certified
+    assert block_rom.with_() == block_rom
+
+
 def test_results_do_not_share_a_buffer(block_rom):
     first = block_rom.solve([0.2] * 4)
     kept = first.to_numpy()

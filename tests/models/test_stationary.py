@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import scipy.sparse
 from hypothesis import given
+from scipy.sparse.linalg import aslinearoperator
 from support import K, S, close, laplacian, problems
 
 import morfunc as mf
@@ -118,6 +119,9 @@ INDEFINITE = [[1, 2, 0], [2, 1, 0], [0, 0, 1]]
         ({"product": scipy.sparse.csr_array(INDEFINITE)}, "not positive definite"),
         ({"product": scipy.sparse.csr_array(np.ones((3, 3)))}, "not positive definite.*singular"),
         ({"product": laplacian(3) + np.eye(3, k=1) / 2}, "not symmetric"),
+        ({"product": aslinearoperator(np.array(INDEFINITE))}, "not positive definite"),
+        ({"product": mf.MatrixOperator(INDEFINITE, solver=mf.solvers.GMRES())}, "not positive"),
+        ({"rhs": mf.time * np.ones(3)}, "time"),
         ({"product": K[0] * np.eye(3)}, "free of parameters"),
         ({"coercivity": 0}, "positive.*'k'"),
         ({"coercivity": S}, "depends on.*'s'"),

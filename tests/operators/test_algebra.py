@@ -102,6 +102,7 @@ def test_plain_matrices_take_part_in_arithmetic_on_either_side(kind):
         (K[0] * a + K[1] * a, 2.6 * matrix),
         (a * K[0], 0.7 * matrix),
         (a * S, -0.4 * matrix),
+        (a / S, matrix / -0.4),
         (a - S * a, 1.4 * matrix),
         (S * a - a, -1.4 * matrix),
         (a @ (S * a), -0.4 * matrix @ matrix),
@@ -139,6 +140,13 @@ def test_no_write_reaches_an_operator(kind):
         if kind is not np.array:
             outside.data = 5 * outside.data
         close(copy.apply([1, 1]), [[3], [2]])
+
+
+def test_the_identity_does_not_hand_back_the_callers_memory():
+    array, identity = np.ones(2), mf.IdentityOperator(2)
+    results = [f(array) for f in (identity.apply, identity.apply_adjoint, identity.apply_inverse)]
+    array[:] = 7
+    close(np.hstack(results), np.ones((2, 3)))
 
 
 def test_a_users_matrix_keeps_its_duplicates_zeros_and_round_off():

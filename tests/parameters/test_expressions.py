@@ -1,3 +1,4 @@
+import functools
 import math
 import pickle
 
@@ -127,6 +128,7 @@ def test_bad_text_is_refused_with_its_cause(text, cause):
     ("action", "cause"),
     [
         (lambda: 2 * k, r"k\[0\]"),
+        (lambda: functools.reduce(lambda e, _: (e + 1) / 2, range(600), w), "nested 100"),
         (lambda: min(k), r"k\.min\(\)"),
         (lambda: math.sin(w), "np.sin"),
         (lambda: np.isnan(w), "morfunc.expression"),

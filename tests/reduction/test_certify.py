@@ -14,7 +14,10 @@ KINDS = [np.array, scipy.sparse.csr_array, aslinearoperator]
 
 def true_coercivity(model, mu):
     identity, mu = np.eye(model.space.dim), model.parameters.parse(mu)
-    a, p = model.operator.apply(identity, mu).to_numpy(), model.product.apply(identity).to_numpy()
+    a, p = (
+        model._coercive()[0].apply(identity, mu).to_numpy(),
+        model.product.apply(identity).to_numpy(),
+    )
     return scipy.linalg.eigvalsh((a + a.conj().T) / 2, p)[0]
 
 
@@ -36,6 +39,53 @@ def test_the_bound_lies_below_the_smallest_eigenvalue(p, keep_product, matrix_fr
 
 def test_a_model_with_a_bound_is_returned_as_it_is(block):
     assert mf.certify(block) is block
+    with pytest.raises(mf.InputError, match="no effect"):
+        mf.certify(block, reference=[1] * 4)
+
+
+def test_certifying_a_reduced_model_only_prepares_another_reduction(block):
+    training = block.parameters.grid(2)
+    with pytest.warns(mf.MorfuncWarning, match="again"):
+        rom = mf.certify(mf.pod(block.with_(coercivity=None), training, size=6))
+    again, mu = mf.greedy(rom, training, size=2), [0.2, 0.9, 0.4, 0.6]
+    assert not rom.certified
+    assert error(rom, again, mu) <= again.estimate(mu)
+
+
+def test_a_barely_negative_mode_of_a_matrix_free_term_is_found():
+    k = mf.Parameter("k", 1, 1.1e4)
+    term = aslinearoperator(laplacian(400) - 1.5e-4 * scipy.sparse.eye_array(400))
+    with pytest.raises(mf.CertificationError, match="semidefinite"):
+        mf.certify(mf.StationaryModel(scipy.sparse.eye_array(400) + k * term, np.ones(400)))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_floating_region_may_have_gone_through_single_precision(seed):
+    gradient = np.diff(np.eye(40), axis=0)
+    weights = np.random.default_rng(seed).uniform(1, 2, (20, 1))
+    floating = (gradient[10:30].T @ (weights * gradient[10:30])).astype(np.float32)
+    fom = mf.certify(mf.StationaryModel(laplacian(40) + K[0] * floating, np.ones(40)))
+    for mu in fom.parameters.grid(2):
+        assert 0.4 * true_coercivity(fom, mu) < fom.coercivity(mu) <= true_coercivity(fom, mu)
+
+
+def test_a_coefficient_from_zero_is_refused_below_zero():
+    fom = mf.certify(mf.StationaryModel(laplacian(3) + (S + 1) * np.eye(3), np.ones(3)))
+    with pytest.raises(mf.CertificationError, match=r"-1\.5"):
+        mf.project(fom, np.ones(3)).estimate(-1.5)
+
+
+def test_a_loose_solver_does_not_loosen_the_bound(block, block_rom):
+    loose = mf.solvers.CG(rtol=1e-2)
+    terms = [term.with_(solver=loose) for term in block.operator.terms]
+    operator = mf.affine(block.operator.coefficients, terms)
+    plain = mf.StationaryModel(block.operator, block.rhs)
+    product, mu = block.product.with_(solver=loose), [0.2, 1, 0.3, 0.9]
+    for pair in [
+        (mf.certify(plain), mf.certify(plain.with_(operator=operator))),
+        (block, block.with_(product=product, coercivity=block.coercivity)),
+    ]:
+        close(*(mf.project(model, block_rom.basis).estimate(mu) for model in pair), 1e-9)
 
 
 @pytest.mark.parametrize(
@@ -46,8 +96,22 @@ def test_a_model_with_a_bound_is_returned_as_it_is(block):
         mf.affine([K[0] + 0.5j, 1j * S], [laplacian(3), np.eye(3)]),
         (K[0] * laplacian(3) + np.eye(3)) @ laplacian(3),
         mf.MatrixOperator(laplacian(3)),
+        mf.affine([1, S + 1], [laplacian(3), np.eye(3)]),
+        mf.affine([1, K[0]], [laplacian(3), -np.eye(3) / 1e3]),
+        (K[0] + 1j * (S + 1)) * np.array([[1, 0, 0], [-1, 2, -1], [0, -1, 2]]),
+        K[0] * np.array([[-1, 0, 0], [0, 2, -1], [0, -1, 2]]),
     ],
-    ids=["negated", "constants that add up", "complex", "composed", "no parameters"],
+    ids=[
+        "negated",
+        "constants that add up",
+        "complex",
+        "composed",
+        "no parameters",
+        "a coefficient from zero",
+        "slightly negative",
+        "complex with a unit row",
+        "a negative unit row",
+    ],
 )
 def test_the_form_of_the_sum_does_not_matter(operator):
     model = mf.certify(mf.StationaryModel(operator, np.ones(3)))
@@ -60,13 +124,24 @@ def test_the_form_of_the_sum_does_not_matter(operator):
     ("coefficients", "second", "cause"),
     [
         ([1, S], np.eye(30) / 1000, r"stay positive.*s is -1 at mu = \{'s': -1.0\}"),
-        ([1, S + 1], np.eye(30), "stay positive.*is 0"),
-        ([1, K[0]], -np.eye(30) / 1e4, r"semidefinite.*k\[0\]"),
+        ([S + 1, S + 1], np.eye(30), "stays positive, never 0"),
+        ([S + 1, 1], np.diag(np.arange(30)), "coercive"),
+        ([1, S + 1], -np.eye(30) / 100, "semidefinite"),
+        ([1, K[0]], -np.eye(30) / 1e3, r"semidefinite.*k\[0\]"),
         ([1, K[0]], (laplacian(30) - 0.02 * np.eye(30)) / 10, r"semidefinite.*k\[0\]"),
-        ([1, K[0]], np.eye(30, k=1) / 1e3, "semidefinite"),
+        ([1, K[0]], np.eye(30, k=1), "semidefinite"),
         ([-1, -K[0]], np.eye(30), "coercive"),
     ],
-    ids=["sign change", "zero", "negative", "one negative mode", "no diagonal", "negated"],
+    ids=[
+        "sign change",
+        "all zero",
+        "zero where needed",
+        "negative from zero",
+        "negative",
+        "one negative mode",
+        "no diagonal",
+        "negated",
+    ],
 )
 def test_it_refuses_where_the_theory_fails(coefficients, second, cause, kind):
     operator = mf.affine(coefficients, [kind(laplacian(30).toarray()), kind(second)])
@@ -116,6 +191,31 @@ def test_dirichlet_rows_with_their_columns_kept(diagonals, ends, kind):
         close(fom.solve(mu), exact[:, None])
         assert fom.coercivity(mu) <= true_coercivity(fom, mu)
         assert error(fom, rom, mu) <= rom.estimate(mu)
+
+
+def test_new_boundary_data_after_certifying_means_what_it_did_before():
+    raw = mf.StationaryModel(mf.affine([*K, 1], rod([(1, 1), (0, 0), (0, 0)])), np.ones(9))
+    rhs, mu = np.r_[3, np.zeros(7), -1], [0.5, 2]
+    fom = mf.certify(raw).with_(rhs=rhs)
+    rom = mf.greedy(fom, fom.parameters.random(20), rtol=1e-10)
+    assert rom.certified
+    close(fom.solve(mu), raw.with_(rhs=rhs).solve(mu))
+    close(rom.reconstruct(rom.solve(mu)), raw.with_(rhs=rhs).solve(mu), 1e-9)
+
+
+def penalized(penalty):
+    gradient, ends = np.diff(np.eye(9), axis=0), np.r_[1, np.zeros(7), 1]
+    terms = [gradient[part].T @ gradient[part] for part in (slice(4), slice(4, 8))]
+    operator = mf.affine([*K, penalty], [*terms, np.diag(ends)])
+    return mf.StationaryModel(operator, 1 + penalty * ends * np.arange(1, 10))
+
+
+def test_a_penalty_is_eliminated_if_it_is_exact_and_else_warned_of():
+    fom, mu = mf.certify(penalized(1e30)), [0.3, 4]
+    rom = mf.greedy(fom, fom.parameters.random(50), rtol=1e-8)
+    close(rom.reconstruct(rom.solve(mu)), fom.solve(mu), 1e-6)
+    with pytest.warns(mf.MorfuncWarning, match="penalty"):
+        mf.certify(penalized(1e10))
 
 
 @pytest.fixture(scope="module")

@@ -106,6 +106,7 @@ def test_resuming_equals_one_search(block):
     close(resumed.history.errors, whole.history.errors)
     close(resumed.basis, whole.basis, 1e-8)
     assert part.size == 4
+    assert mf.greedy(block, training, size=4, start=whole).history.selected == part.history.selected
 
 
 def test_it_can_start_from_any_basis(block):

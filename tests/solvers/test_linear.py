@@ -102,6 +102,7 @@ def test_cg_refuses_an_indefinite_operator():
 def test_solvers_are_immutable_values():
     solver = GMRES(rtol=1e-8)
     assert solver.with_(restart=5) == GMRES(rtol=1e-8, restart=5) != solver
+    assert not CG(preconditioner=np.eye(2)).preconditioner.flags.writeable
     assert len({Dense(), Dense(), SparseDirect()}) == 2
     with pytest.raises(attrs.exceptions.FrozenInstanceError):
         solver.rtol = 1

@@ -117,7 +117,10 @@ def as_tolerance(value: Any, what: str) -> float:
 def as_indices(index: Any, length: int, what: str) -> NDArray[np.intp]:
     """Turn an integer, slice, mask or list of integers into positions in ``range(length)``."""
     if isinstance(index, slice):
-        return np.arange(*index.indices(length))
+        try:
+            return np.arange(*index.indices(length))
+        except (TypeError, ValueError) as error:
+            raise InputError(f"cannot select {what} by {index}: {error}") from None
     array = np.atleast_1d(index)
     if array.dtype.kind == "b" and array.shape == (length,):
         return np.flatnonzero(array)

@@ -75,6 +75,10 @@ class Record:
         for value in state.values():
             lock(value)
         self.__dict__.update(state)
+        self._add_abilities()
+
+    def _add_abilities(self) -> None:
+        """Attach the optional protocol members that this instance has, but not all of its class."""
 
     def __eq__(self, other: object) -> bool:
         if self is other:

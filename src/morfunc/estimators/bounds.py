@@ -10,7 +10,6 @@ from morfunc._base.checks import Array, read_only
 from morfunc._base.record import Record, cached, record
 from morfunc.errors import AbilityError, CertificationError
 from morfunc.estimators.residual import ResidualNorm, RieszBasis, column_norms
-from morfunc.models.parts import Coercivity
 from morfunc.operators.base import apply_adjoint, expand, is_constant
 from morfunc.parameters.coefficients import Coefficients
 from morfunc.parameters.expressions import Expression, evaluate
@@ -63,11 +62,13 @@ class CoerciveBound(Record):
     """``‖error‖ ≤ ‖residual‖ / α``, for any lower bound α of the coercivity constant."""
 
     residual: ResidualNorm
-    coercivity: Coercivity
+    coercivity: Expression
+    #: Whether α holds wherever it is positive, and not just inside the parameter space.
+    everywhere: bool
     outputs: OutputNorms | None
 
     def bound(self, u: Array, samples: Samples) -> Array:
-        alpha = coercivity_at(self.coercivity, samples)
+        alpha = coercivity_at(self.coercivity, samples, self.everywhere)
         return self.residual(u, samples) / alpha
 
     def output_bound(self, u: Array, samples: Samples) -> Array:
@@ -81,9 +82,9 @@ class CoerciveBound(Record):
         return self.with_(residual=self.residual.truncate(size))
 
 
-def coercivity_at(coercivity: Coercivity, samples: Samples) -> Array:
+def coercivity_at(coercivity: Expression, samples: Samples, everywhere: bool) -> Array:
     """Evaluate a coercivity bound, and refuse the first sample at which it proves nothing."""
-    if not coercivity.proven:
+    if not everywhere:
         inside = samples.space._inside(samples._array)
         if not inside.all():
             raise CertificationError(
@@ -95,7 +96,7 @@ def coercivity_at(coercivity: Coercivity, samples: Samples) -> Array:
     if not valid.all():
         i = int(valid.argmin())
         raise CertificationError(
-            f"no error bound at mu = {samples[i]}: the coercivity bound {coercivity} must be "
+            f"no error bound at mu = {samples[i]}: the coercivity bound must be "
             f"positive and finite, but is {alpha[i]}"
         )
     return alpha.real

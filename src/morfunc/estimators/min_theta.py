@@ -1,19 +1,25 @@
 """The min-theta bound of the coercivity constant.
 
-If ``Re A(mu) = Σ θ_q(mu) H_q`` and every ``θ_q(ref) H_q`` is positive semidefinite, then
-``Re A(mu) ≥ min_q θ_q(mu) / θ_q(ref) · Re A(ref)``, wherever that minimum is positive.
+Let ``Re A(mu) = Σ r_q(mu) H_q``, scaled so that the ratios ``r_q`` are 1 at a reference, and let
+``E = Σ H_q`` and ``m = min r_q``. If ``H_q ≥ -ε_q E``, then
+
+    Re A(mu) = m E + Σ (r_q - m) H_q ≥ (m - Σ ε_q (r_q - m)) E.
+
+The classical bound has ``ε_q = 0``. A little room makes the hypothesis provable for matrix-free
+terms, and true for semidefinite matrices that went through single precision. A term whose
+coefficient may vanish stays out of `E` and `m`, and costs ``ε_q r_q``.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from operator import truediv
+from typing import NamedTuple
 
 import numpy as np
 
-from morfunc._base.checks import describe
+from morfunc._base.checks import Array, describe
 from morfunc.errors import CertificationError, InputError
-from morfunc.estimators.definiteness import hermitian_part, is_semidefinite
+from morfunc.estimators.definiteness import exceeds, hermitian_part
 from morfunc.operators.affine import regrouped, weighted_sum
 from morfunc.operators.base import Term, expand, is_constant
 from morfunc.operators.product import as_product
@@ -28,10 +34,20 @@ _ADVICE = "; if you know a lower bound of the coercivity constant, pass it as co
 #: Signs are checked at this many random points, and at as many corners. The check is a courtesy:
 #: each evaluation of the bound checks them again.
 _CHECKS = 4096
+#: The fraction of the bound that the ε may cost: the first of these that can be proved.
+_LOSSES = (1e-3, 0.5)
+
+
+class _Part(NamedTuple):
+    """A Hermitian term, and the values of its real coefficient at the check points."""
+
+    theta: Expression
+    values: Array
+    operator: Operator
 
 
 def min_theta(
-    operator: Operator, space: ParameterSpace, reference: Mu | None, probes: Vectors
+    operator: Operator, space: ParameterSpace, reference: Mu | None, probe: Vectors
 ) -> tuple[Operator, Expression]:
     """Return the energy product at `reference`, and a coercivity bound in it.
 
@@ -39,26 +55,50 @@ def min_theta(
     on all or most of the space, so the bound does not blow up where a coefficient is small.
     """
     samples = _check_points(space, reference)
-    thetas, parts = [], []
-    for theta, term in regrouped(_real_terms(operator, samples)):
-        part = hermitian_part(term, probes)
-        if part is not None:
-            _require_one_sign(theta, samples)
-            thetas.append(theta)
-            parts.append(part)
-    if not parts:
-        raise CertificationError("the operator is not coercive: its symmetric part is zero")
+    parts = list(_hermitian_parts(operator, samples, probe))
+    strict = [part for part in parts if part.values.all()]
+    if not strict:
+        raise CertificationError(
+            f"min-theta needs a symmetric term whose coefficient stays positive, never 0{_ADVICE}"
+        )
     if reference is None:
-        reference = samples[int(np.log([abs(t(samples)) for t in thetas]).sum(axis=0).argmin())]
-    weights = np.array([theta(reference) for theta in thetas])
-    energy = _energy(weighted_sum(weights, parts), reference)
-    for theta, weight, part in zip(thetas, weights, parts, strict=True):
-        if not is_semidefinite(weighted_sum(np.array([weight]), [part]), energy, probes):
+        reference = samples[int(np.log([abs(p.values) for p in strict]).sum(axis=0).argmin())]
+    weights = [part.theta(reference) for part in strict]
+    energy = _energy(weighted_sum(np.array(weights), [p.operator for p in strict]), reference)
+    smallest = call("minimum", *(p.theta / w for p, w in zip(strict, weights, strict=True)))
+
+    gain, losses, signs = 1.0, [], []
+    for theta, values, term in parts:
+        weight = theta(reference) if values.all() else values[abs(values).argmax()].item()
+        share = 1 / (len(parts) * max((values / weight / smallest(samples)).max(), 1))
+        scaled = weighted_sum(np.array([weight]), [term])
+        proved = (e * share for e in _LOSSES if exceeds(scaled, -e * share, energy, probe))
+        if (epsilon := next(proved, None)) is None:
             raise CertificationError(
                 "min-theta needs terms that are positive semidefinite, but the term with the "
                 f"coefficient {theta} is not{_ADVICE}"
             )
-    return energy, call("minimum", *map(truediv, thetas, weights.tolist()))
+        losses.append(theta * float(epsilon / weight))
+        if values.all():
+            gain += float(epsilon)
+        else:
+            signs.append(theta / weight >= 0)
+    return energy, call("multiply", gain * smallest - call("add", *losses), *signs)
+
+
+def _hermitian_parts(operator: Operator, samples: Samples, probe: Vectors) -> Iterator[_Part]:
+    for theta, term in regrouped(_real_terms(operator, samples)):
+        part, values = hermitian_part(term, probe), theta(samples)
+        if part is None:
+            continue
+        low, high = int(values.argmin()), int(values.argmax())
+        if values[low] < 0 < values[high] or not values.any():
+            raise CertificationError(
+                f"min-theta needs coefficients that stay positive (or negative), but {theta} is "
+                f"{values[low]:g} at mu = {samples[low]} and {values[high]:g} at mu = "
+                f"{samples[high]}{_ADVICE}"
+            )
+        yield _Part(theta, values, part)
 
 
 def _real_terms(operator: Operator, samples: Samples) -> Iterator[Term]:
@@ -77,17 +117,6 @@ def _real_terms(operator: Operator, samples: Samples) -> Iterator[Term]:
             yield Term(coefficient, term)
 
 
-def _require_one_sign(theta: Expression, samples: Samples) -> None:
-    values = theta(samples)
-    low, high = int(values.argmin()), int(values.argmax())
-    if values[low] <= 0 <= values[high]:
-        raise CertificationError(
-            f"min-theta needs coefficients that stay positive (or negative), but {theta} is "
-            f"{values[low]:g} at mu = {samples[low]} and {values[high]:g} at mu = {samples[high]}"
-            f"{_ADVICE}"
-        )
-
-
 def _energy(operator: Operator, reference: Mu) -> Operator:
     try:
         return as_product(operator, operator.source)
@@ -95,7 +124,8 @@ def _energy(operator: Operator, reference: Mu) -> Operator:
         raise CertificationError(
             f"the operator is not coercive at mu = {reference}, or it has a term that is not "
             f"positive semidefinite: taken as an inner product, {error}. If it is negative "
-            "definite, negate both it and the right-hand side"
+            "definite, negate both it and the right-hand side. Terms whose coefficient can be 0 "
+            "do not count"
         ) from error
 
 

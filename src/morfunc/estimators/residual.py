@@ -16,12 +16,13 @@ from morfunc._base.checks import Array, read_only
 from morfunc._base.record import Record, cached, record
 from morfunc._base.threads import chunks
 from morfunc.linalg.orthogonal import absorb
-from morfunc.operators.base import inverse
+from morfunc.operators.base import apply, inverse
 from morfunc.parameters.coefficients import Coefficients
 from morfunc.parameters.expressions import Expression
 from morfunc.parameters.samples import Samples
 from morfunc.parameters.space import ParameterSpace
 from morfunc.protocols import Operator
+from morfunc.solvers.direct import Factorization
 from morfunc.vectors.array import Vectors, is_safe
 from morfunc.vectors.panels import Panels
 
@@ -30,6 +31,8 @@ from morfunc.vectors.panels import Panels
 _NEGLIGIBLE = 1e-14
 #: Basis vectors per matrix product: few enough to skip most zeros, and to stay in the cache.
 _STRIDE = 8
+#: A relative residual that needs no refinement.
+_SOLVED = 1e-12
 
 
 class RieszBasis:
@@ -44,10 +47,26 @@ class RieszBasis:
     def add(self, functionals: Vectors) -> None:
         """Append one column of `coordinates` for each functional."""
         product = self._product
-        representatives = functionals if product is None else inverse(product)(functionals)
+        representatives = functionals if product is None else _riesz(product, functionals)
         columns = absorb(self._basis, representatives, product, _NEGLIGIBLE)
         old = np.pad(self.coordinates, ((0, len(columns) - len(self.coordinates)), (0, 0)))
         self.coordinates = read_only(np.hstack([old, columns]))
+
+
+def _riesz(product: Operator, functionals: Vectors) -> Vectors:
+    """Solve with the product to round-off, whatever the tolerance of its solver."""
+    solve = inverse(product)
+    result = solve(functionals)
+    if isinstance(solve, Factorization):
+        return result
+    sizes = functionals.norm()
+    before = np.inf
+    while True:
+        residual = functionals - apply(product, result)
+        error = (residual.norm() / np.where(sizes > 0, sizes, 1)).max(initial=0)
+        if error <= _SOLVED or error > before / 2:
+            return result
+        result, before = result + solve(residual), error
 
 
 @record

@@ -1,6 +1,7 @@
 """Linear algebra on bare vectors, for any space and any inner product."""
 
 from morfunc.linalg.orthogonal import orthonormalize, qr
+from morfunc.linalg.streaming import hapod
 from morfunc.linalg.svd import Pod, pod
 
-__all__ = ["Pod", "orthonormalize", "pod", "qr"]
+__all__ = ["Pod", "hapod", "orthonormalize", "pod", "qr"]

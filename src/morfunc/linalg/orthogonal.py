@@ -33,6 +33,8 @@ RANK_TOLERANCE = 1e-13
 _WELL_CONDITIONED = 16
 #: An eigenvalue of a Gramian with unit diagonal that is below this is not due to rounding.
 _NEGATIVE = -1e-6
+#: Nor is an asymmetry above this, even in a product that went through single precision.
+_UNSYMMETRIC = 1e-3
 #: Each pass gains about seven digits, so four suffice; more mean that the product is at fault.
 _MAX_PASSES = 10
 #: Wider blocks would spend their time in the eigensolver.
@@ -100,6 +102,8 @@ def _normalize(gramian: Array, coefficients: Array, noise: float) -> tuple[Array
         raise not_definite(squares.min())
     d = lengths[alive]
     unit = gramian[np.ix_(alive, alive)] / d / d[:, None]
+    if abs(unit - unit.conj().T).max(initial=0) > _UNSYMMETRIC:
+        raise InputError("the product must be symmetric (Hermitian) and positive definite")
     values, rotation = np.linalg.eigh((unit + unit.conj().T) / 2)
     if values.min(initial=0) < _NEGATIVE:
         raise not_definite(values[0])

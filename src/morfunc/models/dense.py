@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import numpy as np
@@ -15,9 +14,10 @@ from morfunc.operators.base import expand
 from morfunc.operators.matrix import MatrixOperator, explicit
 from morfunc.parameters.coefficients import Coefficients
 from morfunc.parameters.expressions import Expression
-from morfunc.parameters.samples import Samples
+from morfunc.parameters.samples import Mu, Samples
 from morfunc.parameters.space import ParameterSpace
 from morfunc.protocols import Operator
+from morfunc.solvers.direct import factorize_dense
 
 #: The projection of a symmetric operator is symmetric to this fraction of its largest entry.
 _SYMMETRIC = 1e-12
@@ -25,6 +25,8 @@ _SYMMETRIC = 1e-12
 #: once the batch has this many parameters per unknown to spread NumPy's cost per call over.
 _ACROSS_MAX_SIZE = 64
 _ACROSS_MIN_BATCH = 6
+#: A solution with ``|A| |u|`` above this multiple of ``|f|`` may be that of a singular system.
+_SUSPECT = 1e12
 
 
 class Stack:
@@ -68,6 +70,7 @@ class DenseSystem:
         self._table[: len(a), :n] = a.transpose(0, 2, 1)
         self._table[len(a) :, n] = f
         self._flat = self._table.reshape(len(self._table), -1)
+        self._norms = abs(self._table[:, :n]).sum(axis=(1, 2))
         self._real = self._table.dtype.kind == "f"
 
     @classmethod
@@ -84,27 +87,33 @@ class DenseSystem:
         thetas = self._coefficients.single(flat)
         if n and self._real and thetas.dtype.char == "d":
             # SciPy's BLAS throughout: switching to NumPy's would wake a second pool of threads.
-            system = _GEMV(1.0, self._flat.T, thetas).reshape(n + 1, n).T
+            entries = _GEMV(1.0, self._flat.T, thetas)
+            system = entries.reshape(n + 1, n).T
             info = 1
             if self._symmetric:
-                _, u, info = _POSV(system[:, :n], system[:, n:])
+                _, u, info = _POSV(system[:, :n], system[:, n:], 1)
             if info:
                 _, _, u, info = _GESV(system[:, :n], system[:, n:])
-            if not info and math.isfinite(_ASUM(u)):
+            if not info and _ASUM(entries, n * n) * _ASUM(u) <= _SUSPECT * _ASUM(entries, n, n * n):
                 return u  # type: ignore[no-any-return]
-        return self._pivoted(thetas[:, None], self._space._wrap(flat[None]))
+        return self.solve_batch(self._space._wrap(flat[None]))
 
     def solve_batch(self, samples: Samples) -> Array:
         """Return the solutions as columns, of shape ``(size, len(samples))``."""
         thetas = self._coefficients.batch(samples)
         n = self._size
-        suits = self._symmetric and self._real and thetas.dtype.kind == "f"
-        if not suits or n > _ACROSS_MAX_SIZE or len(samples) < _ACROSS_MIN_BATCH * n:
-            return self._pivoted(thetas, samples)
-        u = self._cholesky_across(thetas)
-        indefinite = np.flatnonzero(~np.isfinite(u).all(axis=0))
-        if len(indefinite):
-            u[:, indefinite] = self._pivoted(thetas[:, indefinite], samples[indefinite])
+        across = self._symmetric and self._real and thetas.dtype.kind == "f"
+        with np.errstate(all="ignore"):
+            if across and n <= _ACROSS_MAX_SIZE and len(samples) >= _ACROSS_MIN_BATCH * n:
+                u = self._cholesky_across(thetas)
+                indefinite = np.flatnonzero(np.isnan(u[:1]))
+                u[:, indefinite] = self._pivoted(thetas[:, indefinite])
+            else:
+                u = self._pivoted(thetas)
+            growth = self._norms @ abs(thetas) * abs(u).sum(axis=0)
+            plausible = growth <= _SUSPECT * abs(self._table[:, n].T @ thetas).sum(axis=0)
+        for i in np.flatnonzero(~plausible).tolist():
+            u[:, i] = self._careful(thetas[:, i], samples[i])
         return u
 
     def _cholesky_across(self, thetas: Array) -> Array:
@@ -116,31 +125,34 @@ class DenseSystem:
         n, count = self._size, thetas.shape[1]
         factor = np.empty((n, n + 1, count))
         u = np.empty((n, count))
-        with np.errstate(all="ignore"):
-            for j in range(n):
-                row = self._table[:, j:, j].T @ thetas
-                row -= np.einsum("kic,kc->ic", factor[:j, j:], factor[:j, j])
-                np.multiply(row, 1 / np.sqrt(row[0]), out=factor[j, j:])
-            for j in reversed(range(n)):
-                known = np.einsum("kc,kc->c", factor[j, j + 1 : n], u[j + 1 :])
-                np.divide(factor[j, n] - known, factor[j, j], out=u[j])
+        for j in range(n):
+            row = self._table[:, j:, j].T @ thetas
+            row -= np.einsum("kic,kc->ic", factor[:j, j:], factor[:j, j])
+            np.multiply(row, 1 / np.sqrt(row[0]), out=factor[j, j:])
+        for j in reversed(range(n)):
+            known = np.einsum("kc,kc->c", factor[j, j + 1 : n], u[j + 1 :])
+            np.divide(factor[j, n] - known, factor[j, j], out=u[j])
         return u
 
-    def _pivoted(self, thetas: Array, samples: Samples) -> Array:
-        n = self._size
-        with np.errstate(all="ignore"):
-            systems = (thetas.T @ self._flat).reshape(len(samples), n + 1, n).transpose(0, 2, 1)
-            try:
-                u: Array = np.linalg.solve(systems[:, :, :n], systems[:, :, n:])[:, :, 0].T
-                failed = ~np.isfinite(u).all(axis=0)
-            except np.linalg.LinAlgError:
-                failed = ~np.isfinite(np.linalg.slogdet(systems[:, :, :n])[1])
-        if failed.any():
+    def _pivoted(self, thetas: Array) -> Array:
+        """Solve each system by LU. If one is exactly singular, all give NaN."""
+        n, count = self._size, thetas.shape[1]
+        systems = (thetas.T @ self._flat).reshape(count, n + 1, n).transpose(0, 2, 1)
+        try:
+            return np.linalg.solve(systems[:, :, :n], systems[:, :, n:])[:, :, 0].T.copy()
+        except np.linalg.LinAlgError:
+            return np.full((n, count), np.nan, systems.dtype)
+
+    def _careful(self, thetas: Array, mu: Mu) -> Array:
+        """Solve one system with a check of its condition."""
+        system = np.tensordot(thetas, self._table, 1).T
+        try:
+            return factorize_dense(system[:, :-1]).solve(system[:, -1])
+        except SolverError as error:
             raise SolverError(
-                f"at mu = {samples[int(failed.argmax())]}: the reduced matrix is singular; if the "
-                "full one is not, the problem is not coercive and needs another test_basis"
-            )
-        return np.ascontiguousarray(u)
+                f"at mu = {mu}: the reduced matrix is singular; if the full one is not, the "
+                "problem is not coercive and needs another test_basis"
+            ) from error
 
 
 _GEMV: Any = scipy.linalg.blas.dgemv

@@ -11,7 +11,7 @@ from morfunc._base.checks import Array, as_finite, describe
 from morfunc._base.record import record
 from morfunc.errors import CertificationError, InputError
 from morfunc.operators.affine import from_terms
-from morfunc.operators.base import Term, apply, expand
+from morfunc.operators.base import UNIT, Term, apply, expand
 from morfunc.operators.composed import AdjointOperator
 from morfunc.operators.convert import as_operator
 from morfunc.operators.matrix import ColumnOperator, MatrixOperator
@@ -20,11 +20,8 @@ from morfunc.parameters.samples import Mu
 from morfunc.parameters.space import ParameterSpace
 from morfunc.parameters.text import Function
 from morfunc.protocols import Operator, VectorSpace
-from morfunc.vectors.array import VectorArray, Vectors, owned, wrap, zeros
+from morfunc.vectors.array import VectorArray, Vectors, owned, zeros
 from morfunc.vectors.numpy_space import NumpySpace
-
-#: A parametric vector is an operator on the scalars; this is what it is applied to.
-UNIT = wrap(NumpySpace(1), np.ones((1, 1)))
 
 
 def as_square(value: Any, what: str) -> Operator:
@@ -82,32 +79,26 @@ def outputs_of(outputs: Operator | None, u: Vectors, mu: Mu) -> Array:
 
 @record
 class Coercivity(Expression):
-    """A model's coercivity bound, which takes the model's own `mu`.
+    """A model's coercivity bound, which takes the model's own `mu`."""
 
-    One that morfunc has `proven`, for one operator and product, holds wherever it is positive.
-    A user's is trusted only inside the parameter space.
-    """
-
-    bound: Expression
-    space: ParameterSpace
-    proven: bool = False
+    _bound: Expression
+    _space: ParameterSpace
 
     @property
     def parameters(self) -> ParameterSpace:
-        return self.space
+        return self._space
 
     def _evaluate(self, values: Any) -> Any:
-        return self.bound._evaluate(values)
+        return self._bound._evaluate(values)
 
     def __repr__(self) -> str:
-        return repr(self.bound)
+        return repr(self._bound)
 
 
 def as_coercivity(value: Any, space: ParameterSpace) -> Coercivity:
     """Convert a number, an expression or a function of `mu`."""
-    proven = False
     if isinstance(value, Coercivity):
-        value, proven = value.bound, value.proven
+        value = value._bound
     elif callable(value) and not isinstance(value, Expression):
         value = Function(value, space) if space else value(space.parse(None))
     bound = as_expression(value, "the coercivity bound")
@@ -120,4 +111,4 @@ def as_coercivity(value: Any, space: ParameterSpace) -> Coercivity:
         raise CertificationError(
             f"the coercivity bound must be positive, but is {bound()} for every mu of {space!r}"
         )
-    return Coercivity(bound, space, proven)
+    return Coercivity(bound, space)

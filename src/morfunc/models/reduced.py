@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 import attrs
 import numpy as np
@@ -62,7 +62,7 @@ class ReducedModel(Record):
     model: StationaryModel
     basis: Vectors | None = None
     history: History = attrs.Factory(History)
-    _estimator: Estimator | None = None
+    _estimator: Estimator | None = attrs.field(default=None, init=False)
 
     def __attrs_post_init__(self) -> None:
         if not isinstance(self.model, StationaryModel) or not isinstance(self.space, NumpySpace):
@@ -70,10 +70,21 @@ class ReducedModel(Record):
                 f"expected a small model on NumPy vectors, got {describe(self.model)}; "
                 "reduced models are made by project, pod and greedy"
             )
+        if not isinstance(self.history, History):
+            raise InputTypeError(f"history must be a History, got {describe(self.history)}")
         if self.basis is not None:
             self._set(basis=owned(self.basis, what="the basis"))
             if len(self.basis) != self.size:
                 raise InputError(f"the basis must have {self.size} vectors, got {len(self.basis)}")
+
+    def with_(self, **changes: Any) -> Self:
+        """Return a copy with some fields changed. Another model or basis is not certified."""
+        result = super().with_(**changes)
+        valid = "model" not in changes and changes.get("basis") is None
+        return result._bounded_by(self._estimator) if valid else result
+
+    def _bounded_by(self, estimator: Estimator | None) -> Self:
+        return self._trusted(**self.__getstate__() | {"_estimator": estimator})
 
     @cached
     def space(self) -> VectorSpace[Any]:
@@ -162,12 +173,9 @@ class ReducedModel(Record):
             product=self.product and _leading(self.product, size, size),
             coercivity=self.coercivity,
         )
-        return ReducedModel(
-            model,
-            None if self.basis is None else self.basis[:size],
-            self.history._truncated(size),
-            self._estimator and self._estimator.truncate(size),
-        )
+        basis = None if self.basis is None else self.basis[:size]
+        result = ReducedModel(model, basis, self.history._truncated(size))
+        return result._bounded_by(self._estimator and self._estimator.truncate(size))
 
     def __repr__(self) -> str:
         kind = "certified" if self.certified else "not certified"

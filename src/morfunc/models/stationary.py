@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from typing import Any, Self
 
+import attrs
+
 from morfunc._base.checks import Array
 from morfunc._base.record import Record, cached, record
+from morfunc.errors import InputError
 from morfunc.models.parts import (
-    UNIT,
     Coercivity,
     as_coercivity,
     as_column,
@@ -16,11 +18,13 @@ from morfunc.models.parts import (
     outputs_of,
 )
 from morfunc.operators.affine import regrouped
-from morfunc.operators.base import Solve, apply, expand, inverse, naming
+from morfunc.operators.base import UNIT, Solve, apply, expand, inverse, naming
+from morfunc.operators.dirichlet import DirichletRows
 from morfunc.operators.fixed import assemble
 from morfunc.operators.matrix import MatrixOperator, as_solver
 from morfunc.operators.product import as_product
 from morfunc.parameters.coefficients import Coefficients
+from morfunc.parameters.expressions import time
 from morfunc.parameters.samples import Mu
 from morfunc.parameters.space import ParameterSpace, gather
 from morfunc.protocols import LinearSolver, Operator, VectorSpace
@@ -67,6 +71,9 @@ class StationaryModel(Record):
     product: Operator | None
     coercivity: Coercivity | None
     solver: LinearSolver | None
+    #: Whether morfunc derived the coercivity bound. Then it holds wherever it is positive, and is
+    #: that of `_equations`. A user's bound is trusted only inside the parameter space.
+    _proven: bool = attrs.field(init=False)
 
     def __init__(
         self,
@@ -84,7 +91,10 @@ class StationaryModel(Record):
             outputs=None if outputs is None else as_outputs(outputs, self.space),
         )
         parameters = self.parameters
+        if time in parameters:
+            raise InputError("a stationary model cannot depend on morfunc.time")
         self._set(
+            _proven=False,
             product=None if product is None else as_product(product, self.space),
             coercivity=None if coercivity is None else as_coercivity(coercivity, parameters),
         )
@@ -94,13 +104,28 @@ class StationaryModel(Record):
 
         A coercivity bound that morfunc derived does not carry over to another operator or product.
         """
-        if (
-            self.coercivity is not None
-            and self.coercivity.proven
-            and changes.keys() & {"operator", "product"}
-        ):
-            changes.setdefault("coercivity", None)
-        return super().with_(**changes)
+        if not self._proven or "coercivity" in changes:
+            return super().with_(**changes)
+        if changes.keys() & {"operator", "product"}:
+            return super().with_(**changes, coercivity=None)
+        return super().with_(**changes)._as_proven()
+
+    def _as_proven(self) -> Self:
+        return self._trusted(**self.__getstate__() | {"_proven": self.coercivity is not None})
+
+    @cached
+    def _dirichlet(self) -> DirichletRows | None:
+        return DirichletRows.of(self.operator, self.rhs, self.parameters.grid(1)[0])
+
+    @cached
+    def _equations(self) -> tuple[Operator, Operator]:
+        """An operator and a right-hand side with the same solutions, and no Dirichlet columns."""
+        eliminated = None if self._dirichlet is None else self._dirichlet.eliminated()
+        return eliminated or (self.operator, self.rhs)
+
+    def _coercive(self) -> tuple[Operator, Operator]:
+        """Return the operator and the right-hand side that the coercivity bound is about."""
+        return self._equations if self._proven else (self.operator, self.rhs)
 
     @property
     def space(self) -> VectorSpace[Any]:

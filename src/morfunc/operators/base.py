@@ -18,10 +18,12 @@ from morfunc.parameters.samples import Mu
 from morfunc.parameters.space import ParameterSpace, as_parameter_space
 from morfunc.protocols import LinearSolver, Operator, VectorSpace
 from morfunc.solvers.krylov import Automatic
-from morfunc.vectors.array import Vectors, VectorsLike, as_vectors
+from morfunc.vectors.array import Vectors, VectorsLike, as_vectors, owned
 
 NO_PARAMETERS = ParameterSpace()
 NO_MU = NO_PARAMETERS.parse(None)
+#: A parametric vector is an operator on the scalars; this is what it is applied to.
+UNIT = owned([1.0])
 
 Solve = Callable[[Vectors], Vectors]
 
@@ -62,16 +64,16 @@ class BaseOperator(Record):
 
     def apply(self, u: VectorsLike, mu: Any = None) -> Vectors:
         """Return ``A(u; mu)`` for each vector of `u`."""
-        return self._apply(as_vectors(u, self.source, "the argument"), self._mu(mu))
+        return self._apply(owned(u, self.source, "the argument"), self._mu(mu))
 
     def apply_adjoint(self, v: VectorsLike, mu: Any = None) -> Vectors:
         """Return ``A(mu)ᴴ v``."""
         require_linear(self, "apply_adjoint")
-        return self._apply_adjoint(as_vectors(v, self.range, "the argument"), self._mu(mu))
+        return self._apply_adjoint(owned(v, self.range, "the argument"), self._mu(mu))
 
     def apply_inverse(self, v: VectorsLike, mu: Any = None) -> Vectors:
         """Solve ``A(mu) u = v`` for each vector of `v`, reusing the last factorization."""
-        v, mu = as_vectors(v, self.range, "the right-hand side"), self._mu(mu)
+        v, mu = owned(v, self.range, "the right-hand side"), self._mu(mu)
         with naming(mu):
             return inverse(self.assemble(mu))(v)
 
@@ -89,7 +91,7 @@ class BaseOperator(Record):
 
     def jacobian(self, u: VectorsLike, mu: Any = None) -> Operator:
         """Return the derivative at one vector, as a linear operator without parameters."""
-        u = as_vectors(u, self.source, "the argument")
+        u = owned(u, self.source, "the argument")
         if len(u) != 1:
             raise InputError(f"a Jacobian is taken at one vector, got {len(u)}")
         return self.assemble(mu) if self.linear else self._jacobian(u, self._mu(mu))

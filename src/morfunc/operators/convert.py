@@ -19,7 +19,7 @@ from morfunc.protocols import Operator
 from morfunc.vectors.array import VectorArray, Vectors, wrap, zeros
 from morfunc.vectors.numpy_space import NumpySpace
 
-_OPERATOR_MEMBERS = ("source", "range", "parameters", "linear", "apply")
+OPERATOR_MEMBERS = ("source", "range", "parameters", "linear", "apply")
 
 
 def as_operator(value: Any, what: str = "the operator") -> Operator:
@@ -33,7 +33,7 @@ def as_operator(value: Any, what: str = "the operator") -> Operator:
             value if scipy.sparse.issparse(value) and value.ndim == 2 else as_finite(value, what)
         )
         return MatrixOperator._of(as_matrix(array[:, None] if array.ndim == 1 else array, what))
-    require_members(value, _OPERATOR_MEMBERS, f"a matrix or an operator as {what}")
+    require_members(value, OPERATOR_MEMBERS, f"a matrix or an operator as {what}")
     return value  # type: ignore[no-any-return]
 
 

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from morfunc._base.checks import Array, Matrix, as_matrix, describe, lock, require_members
+from morfunc._base.checks import Array, Matrix, as_matrix, describe, lock
 from morfunc._base.record import cached, record
 from morfunc.errors import InputTypeError
 from morfunc.operators.base import BaseOperator, Solve, inverse
 from morfunc.parameters.samples import Mu
 from morfunc.protocols import LinearSolver, Operator, VectorSpace
 from morfunc.solvers.direct import Dense, SparseDirect
-from morfunc.vectors.array import SPACE_MEMBERS, Vectors, wrap
+from morfunc.vectors.array import Vectors, as_space, wrap
 from morfunc.vectors.numpy_space import NumpySpace
 
 
@@ -118,8 +118,7 @@ class IdentityOperator(BaseOperator):
     space: VectorSpace[Any]
 
     def __init__(self, space: VectorSpace[Any] | int) -> None:
-        self._set(space=NumpySpace(int(space)) if isinstance(space, int | np.integer) else space)
-        require_members(self.space, SPACE_MEMBERS, "a vector space or a dimension")
+        self._set(space=as_space(space))
 
     @property
     def source(self) -> VectorSpace[Any]:

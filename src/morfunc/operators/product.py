@@ -8,23 +8,30 @@ import numpy as np
 
 from morfunc._base.checks import describe
 from morfunc.errors import InputError, SolverError
-from morfunc.operators.base import NO_MU, is_constant
+from morfunc.operators.base import NO_MU, BaseOperator, is_constant
 from morfunc.operators.convert import as_operator
 from morfunc.operators.fixed import assemble
 from morfunc.operators.matrix import MatrixOperator
 from morfunc.operators.structure import coupling, hermitian_part, is_hermitian, with_unit_rows
 from morfunc.protocols import Operator, VectorSpace
+from morfunc.solvers import krylov
 from morfunc.solvers.direct import Factorization
+from morfunc.vectors.array import wrap
+from morfunc.vectors.numpy_space import NumpySpace
 
 #: A symmetric matrix that went through single precision or a short text format is this close.
 _NEARLY_HERMITIAN = 1e-6
+#: A product that is not factorized gets this many steps of CG in which to show a negative square.
+_TRIAL_ITERATIONS = 200
+_PROBLEM = "the product is not positive definite"
 
 
 def as_product(value: Any, space: VectorSpace[Any]) -> Operator:
     """Convert and check an inner product.
 
     A matrix is proved definite by the factorization that Riesz representatives need anyway.
-    Without one, the check falls to whichever computation first meets a negative square.
+    Without one, a trial catches most faults, and the rest are left to whichever computation first
+    meets a negative square.
     """
     product = as_operator(value, "the product")
     if product.source != space or product.range != space:
@@ -37,10 +44,16 @@ def as_product(value: Any, space: VectorSpace[Any]) -> Operator:
             "the product must be linear and free of parameters; fix them with product.assemble(mu)"
         )
     product = assemble(product, NO_MU)
-    if isinstance(product, MatrixOperator) and "_is_product" not in vars(product):
+    ours = isinstance(product, BaseOperator) and isinstance(space, NumpySpace)
+    if not ours or "_is_product" in vars(product):
+        return product
+    if isinstance(product, MatrixOperator):
         product = _hermitian(product)
-        _require_definite(product)
-        product._set(_is_product=True)
+    if not (isinstance(product, MatrixOperator) and _proved_by_pivots(product)) and space.dim:
+        probe = wrap(space, np.random.default_rng(0).standard_normal((space.dim, 1)))
+        if krylov.is_definite(product, probe, budget=_TRIAL_ITERATIONS) is False:
+            raise InputError(f"{_PROBLEM}: it has a negative eigenvalue, or is singular")
+    vars(product)["_is_product"] = True
     return product
 
 
@@ -58,17 +71,18 @@ def _hermitian(product: MatrixOperator) -> MatrixOperator:
     return MatrixOperator._of(hermitian_part(matrix), product.solver)
 
 
-def _require_definite(product: MatrixOperator) -> None:
+def _proved_by_pivots(product: MatrixOperator) -> bool:
+    """Raise if the matrix is not definite; return false if its solver cannot tell."""
     diagonal = product.matrix.diagonal().real
-    problem = "the product is not positive definite"
     if (diagonal <= 0).any():
         i = np.argmin(diagonal)
-        raise InputError(f"{problem}: its diagonal entry {i} is {diagonal[i]:g}")
+        raise InputError(f"{_PROBLEM}: its diagonal entry {i} is {diagonal[i]:g}")
     if not coupling([product.matrix])[0].any():
-        return
+        return True
     try:
         solve = product._inverse()
     except SolverError as error:
-        raise InputError(f"{problem}: {error}") from error
+        raise InputError(f"{_PROBLEM}: {error}") from error
     if isinstance(solve, Factorization) and not solve.definite():
-        raise InputError(f"{problem}: it has a negative eigenvalue")
+        raise InputError(f"{_PROBLEM}: it has a negative eigenvalue")
+    return isinstance(solve, Factorization)

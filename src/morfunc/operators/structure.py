@@ -54,6 +54,14 @@ def coupling(matrices: Sequence[Matrix]) -> tuple[Array, Array]:
     return rows, columns
 
 
+def off_diagonal_sums(matrix: Matrix) -> Array:
+    """Return the sum of the magnitudes in each row, but for the diagonal."""
+    entries = scipy.sparse.coo_array(matrix)
+    return np.bincount(
+        entries.row, abs(entries.data) * (entries.row != entries.col), matrix.shape[0]
+    )
+
+
 def with_unit_rows(matrix: Matrix, constrained: Array, diagonal: complex | Array) -> Matrix:
     """Return a copy in which the masked rows and columns hold only the given diagonal."""
     entries = scipy.sparse.coo_array(matrix)

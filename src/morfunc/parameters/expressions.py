@@ -28,6 +28,8 @@ _OTHERS = """absolute arccos arcsin arctan arctan2 ceil conjugate cos cosh exp e
 FUNCTIONS: dict[str, Any] = {
     name: getattr(np, name) for name in [*_INFIX, *_COMPARISONS, *_FOLDS, *_OTHERS.split()]
 }
+#: Far past any real coefficient, and far inside the limit of Python's recursion.
+MAX_DEPTH = 100
 
 
 def arity(function: str) -> int:
@@ -93,7 +95,7 @@ class Expression(Record):
 
     __add__, __radd__ = _binary("add"), _binary("add", reflected=True)
     __sub__, __rsub__ = _binary("subtract"), _binary("subtract", reflected=True)
-    __truediv__, __rtruediv__ = _binary("divide"), _binary("divide", reflected=True)
+    __truediv__ = _binary("divide")
     __pow__, __rpow__ = _binary("power"), _binary("power", reflected=True)
     __lt__, __le__ = _binary("less"), _binary("less_equal")
     __gt__, __ge__ = _binary("greater"), _binary("greater_equal")
@@ -103,6 +105,9 @@ class Expression(Record):
 
     def __rmul__(self, other: Any) -> Any:
         return call("multiply", other, self) if is_coefficient(other) else times(other, self)
+
+    def __rtruediv__(self, other: Any) -> Any:
+        return call("divide", other, self) if is_coefficient(other) else times(other, 1 / self)
 
     def __neg__(self) -> Expression:
         return call("negative", self)
@@ -131,6 +136,8 @@ class Expression(Record):
             )
         if ufunc is np.multiply:
             return self * inputs[1] if inputs[0] is self else self.__rmul__(inputs[0])
+        if ufunc is np.divide and inputs[0] is not self:
+            return self.__rtruediv__(inputs[0])
         return call(ufunc.__name__, *inputs)
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
@@ -282,6 +289,10 @@ class Call(Expression):
             f"({a!r})" if isinstance(a, Call) and a._symbol else repr(a) for a in self.arguments
         )
 
+    @cached
+    def _depth(self) -> int:
+        return 1 + max(getattr(argument, "_depth", 0) for argument in self.arguments)
+
     @property
     def _symbol(self) -> str | None:
         return _INFIX.get(self.function) or _COMPARISONS.get(self.function)
@@ -332,6 +343,11 @@ def call(function: str, *operands: Any) -> Expression:
     if function in _FOLDS and isinstance(first, Call) and first.function == function:
         arguments = (*first.arguments, *arguments[1:])
     node = Call(function, arguments)
+    if node._depth > MAX_DEPTH:
+        raise InputError(
+            f"an expression may be nested {MAX_DEPTH} deep; wrap a Python function with "
+            "morfunc.expression instead"
+        )
     if node.parameters:
         return node
     with np.errstate(all="ignore"):

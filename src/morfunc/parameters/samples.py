@@ -93,6 +93,7 @@ class Samples(_Values, Sequence[Mu]):
     def __getitem__(self, index: slice | Sequence[int] | Array) -> Samples: ...
     def __getitem__(self, index: Any) -> Mu | Samples:
         if isinstance(index, slice):
+            as_indices(index, 0, "samples")  # Checks the slice; the result is a view.
             return Samples._trusted(space=self.space, _array=self._array[index])
         rows = read_only(self._array[as_indices(index, len(self), "samples")])
         if isinstance(index, numbers.Integral):

@@ -14,6 +14,7 @@ from morfunc._base.record import record
 from morfunc.errors import InputError, InputTypeError
 from morfunc.parameters.expressions import (
     FUNCTIONS,
+    MAX_DEPTH,
     Expression,
     Parameter,
     arity,
@@ -23,9 +24,8 @@ from morfunc.parameters.expressions import (
 )
 from morfunc.parameters.space import ParameterSpace
 
-#: Limits far past any real coefficient, and far inside what Python's parser survives.
+#: Far past any real coefficient, and far inside what Python's parser survives.
 _MAX_LENGTH = 2000
-_MAX_DEPTH = 100
 
 _OPERATORS: dict[type[ast.AST], str] = {
     ast.Add: "add",
@@ -90,8 +90,8 @@ def expression(
 
 
 def _build(node: ast.expr, names: Mapping[str, Any], depth: int) -> Any:
-    if depth > _MAX_DEPTH:
-        raise InputError(f"it is nested more than {_MAX_DEPTH} deep")
+    if depth > MAX_DEPTH:
+        raise InputError(f"it is nested more than {MAX_DEPTH} deep")
 
     def build(*nodes: ast.expr) -> list[Any]:
         return [_build(child, names, depth + 1) for child in nodes]

@@ -8,7 +8,6 @@ import numpy as np
 
 from morfunc._base.checks import Array, as_count, describe
 from morfunc.errors import InputError
-from morfunc.models.parts import Coercivity
 from morfunc.models.stationary import StationaryModel
 from morfunc.operators.affine import affine
 from morfunc.operators.structure import hermitian_part, with_unit_rows
@@ -71,13 +70,10 @@ def thermal_block(
     load = np.where(boundary, 0, unit_load.assemble(basis))
     k = Parameter("diffusion", 0.1, 1, size=nx * ny)
     product = sum(terms[1:], terms[0])
-    return StationaryModel(
-        affine(k, terms),
-        load,
-        outputs=load[None],
-        product=product,
-        coercivity=Coercivity(k.min(), k.parameters, proven=True),
+    model = StationaryModel(
+        affine(k, terms), load, outputs=load[None], product=product, coercivity=k.min()
     )
+    return model._as_proven()
 
 
 def _lines(blocks: int, cells: int) -> Array:

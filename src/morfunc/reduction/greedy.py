@@ -85,7 +85,7 @@ def greedy(
         errors = search.errors()
         first = errors.max()
         if start is not None:
-            search.resume(start)
+            search.resume(start, size)
             errors = search.errors()
         while True:
             worst, n = int(errors.argmax()), len(projection.basis)
@@ -164,15 +164,15 @@ class _Search:
             return solve(self._model, steps, self._samples[index])
         return self._solutions[index]
 
-    def resume(self, start: ReducedModel) -> None:
+    def resume(self, start: ReducedModel, size: int | None) -> None:
         """Take over a basis, and the steps that led to it if they were of this kind."""
         if not isinstance(start, ReducedModel) or start.basis is None:
             raise InputTypeError(
                 f"start must be a ReducedModel with a basis, got {describe(start)}"
             )
-        basis = as_vectors(start.basis, self._model.space, "the basis of start")
+        basis = as_vectors(start.basis, self._model.space, "the basis of start")[:size]
         self._projection.extend(basis, RANK_TOLERANCE)
-        history = start.history
+        history = start.history._truncated(len(basis))
         same = history.criterion == self._criterion and start.parameters == self._samples.space
         if same and history.selected is not None:
             self._sizes, self._largest = list(history.sizes[:-1]), list(history.errors[:-1])

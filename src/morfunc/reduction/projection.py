@@ -14,11 +14,10 @@ from morfunc.estimators.bounds import CoerciveBound, OutputNorms
 from morfunc.estimators.residual import ResidualNorm, RieszBasis
 from morfunc.linalg.orthogonal import extend, orthonormalize
 from morfunc.models.history import History
-from morfunc.models.parts import UNIT
 from morfunc.models.reduced import ReducedModel
 from morfunc.models.stationary import StationaryModel
 from morfunc.operators.affine import from_terms
-from morfunc.operators.base import Term, apply, apply_adjoint, expand, is_constant
+from morfunc.operators.base import UNIT, Term, apply, apply_adjoint, expand, is_constant
 from morfunc.operators.composed import AdjointOperator, ComposedOperator
 from morfunc.operators.matrix import ColumnOperator, MatrixOperator
 from morfunc.protocols import Model, Operator
@@ -150,9 +149,10 @@ class Projection:
         self.fom = fom = equations_of(model)
         self.basis = Panels(fom.space)
         self._test = self.basis if galerkin else Panels(fom.space)
+        left, right = fom._coercive()
         self._parts = {
-            "operator": _GrowingSum(fom.operator, self.basis, self._test),
-            "rhs": _GrowingSum(fom.rhs, None, self._test),
+            "operator": _GrowingSum(left, self.basis, self._test),
+            "rhs": _GrowingSum(right, None, self._test),
         }
         if fom.outputs is not None:
             self._parts["outputs"] = _GrowingSum(fom.outputs, self.basis, None)
@@ -202,8 +202,8 @@ class Projection:
                 for name in ("rhs", "operator")
             )
             residual = ResidualNorm(fom.parameters, loads, terms, self._riesz.coordinates)
-            estimator = CoerciveBound(residual, fom.coercivity, self._output_norms)
-        return ReducedModel(model, basis, history or History(), estimator)
+            estimator = CoerciveBound(residual, fom.coercivity, fom._proven, self._output_norms)
+        return ReducedModel(model, basis, history or History())._bounded_by(estimator)
 
 
 def equations_of(model: Any) -> StationaryModel:

@@ -10,7 +10,7 @@ import attrs
 import numpy as np
 import scipy.linalg
 
-from morfunc._base.checks import EPS, Array, as_count, as_tolerance
+from morfunc._base.checks import EPS, Array, as_count, as_matrix, as_tolerance
 from morfunc._base.record import Record, record
 from morfunc.errors import InputError, SolverError
 from morfunc.protocols import Operator
@@ -41,8 +41,9 @@ class _Krylov(Record):
         as_count(self.max_iterations, "max_iterations", minimum=1)
         if self.rtol is not None and not 0 < as_tolerance(self.rtol, "rtol") < 1:
             raise InputError(f"rtol must lie between 0 and 1, got {self.rtol}")
-        if hasattr(self.preconditioner, "copy"):
-            self._set(preconditioner=self.preconditioner.copy())
+        acts = any(hasattr(self.preconditioner, member) for member in ("apply", "matvec"))
+        if self.preconditioner is not None and not acts:
+            self._set(preconditioner=as_matrix(self.preconditioner, "the preconditioner"))
 
     def prepare(self, operator: Operator) -> Callable[[Vectors], Vectors]:
         """Return a function that solves for each vector in turn."""
@@ -102,24 +103,54 @@ class CG(_Krylov):
     """
 
     def _cycle(self, apply: Map, r: Vectors, aim: float, budget: int) -> tuple[Vectors, int, bool]:
-        x, p = zeros(r.space, 1), weigh(self.preconditioner, r)
-        rho = _dot(r, p).real
-        for iteration in range(1, budget + 1):
-            image = apply(p)
-            curvature = _dot(p, image).real
-            if curvature <= 0 or rho <= 0:
-                raise SolverError(
-                    "CG met an operator or preconditioner that is singular or not positive "
-                    "definite; GMRES needs no definiteness"
-                )
-            x, r = axpy(rho / curvature, p, x), axpy(-rho / curvature, image, r)
-            z = weigh(self.preconditioner, r)
-            before, rho = rho, _dot(r, z).real
-            square = rho if z is r else _dot(r, r).real
-            if square <= aim**2 or square > 1 / EPS:
-                return x, iteration, square <= aim**2
-            p = axpy(rho / before, p, z)
-        return x, budget, False
+        return _conjugate_gradients(
+            apply, functools.partial(weigh, self.preconditioner), r, aim, budget
+        )
+
+
+class _Indefinite(SolverError):
+    """CG met a direction of zero or negative curvature."""
+
+
+def _conjugate_gradients(
+    apply: Map, precondition: Map, r: Vectors, aim: float, budget: int
+) -> tuple[Vectors, int, bool]:
+    x, p = zeros(r.space, 1), precondition(r)
+    rho = _dot(r, p).real
+    for iteration in range(1, budget + 1):
+        image = apply(p)
+        curvature = _dot(p, image).real
+        if curvature <= 0 or rho <= 0:
+            raise _Indefinite(
+                "CG met an operator or preconditioner that is singular or not positive "
+                "definite; GMRES needs no definiteness"
+            )
+        x, r = axpy(rho / curvature, p, x), axpy(-rho / curvature, image, r)
+        square = _dot(r, r).real
+        if square <= aim**2 or square > 1 / EPS**2:
+            return x, iteration, square <= aim**2
+        z = precondition(r)
+        before, rho = rho, square if z is r else _dot(r, z).real
+        p = axpy(rho / before, p, z)
+    return x, budget, False
+
+
+def is_definite(
+    operator: Operator, probe: Vectors, precondition: Map = lambda r: r, budget: int = 10_000
+) -> bool | None:
+    """Tell whether a Hermitian operator is positive definite; `None` if it stays undecided.
+
+    While CG meets only positive curvature, the roots of its residual polynomial are positive, so
+    it cannot shrink any part of `probe` along an eigenvector whose eigenvalue is not. If it
+    converges, all such parts were below 1e-14, which for a random probe means that there are none.
+    """
+    apply = functools.partial(weigh, operator)
+    try:
+        return (
+            _conjugate_gradients(apply, precondition, probe / probe.norm(), _AIM, budget)[2] or None
+        )
+    except _Indefinite:
+        return False
 
 
 @record

@@ -64,11 +64,12 @@ class VectorArray(Record, Generic[D]):
     __array_priority__ = 100
 
     def __attrs_post_init__(self) -> None:
-        require_members(self.space, SPACE_MEMBERS, "a vector space")
-        if isinstance(self.space, NumpySpace):
-            self._set(data=wrap(self.space, self.space.from_numpy(self.data)).data)
-        elif isinstance(self.data, np.ndarray):
-            self._set(data=wrap(self.space, self.data.copy(order="K")).data)
+        space, data = as_space(self.space), self.data
+        if hasattr(space, "_adopt"):
+            data = space._adopt(data)
+        elif isinstance(data, np.ndarray):
+            data = data.copy(order="K")
+        self._set(space=space, data=wrap(space, data).data)
 
     def __len__(self) -> int:
         return self.space.count(self.data)
@@ -140,7 +141,8 @@ class VectorArray(Record, Generic[D]):
         if not is_safe(squares):
             scaled, sizes = equilibrate(self)
             squares = scaled.pairwise_inner(scaled, product).real
-            if (squares < 0).any():
+            valid = (squares > 0) | (scaled.amax()[1] == 0)
+            if not (valid & np.isfinite(squares)).all():
                 raise not_definite(squares.min())
         sizes *= np.sqrt(squares)
         return sizes
@@ -204,6 +206,14 @@ def vectors(array: VectorsLike) -> VectorArray[Array]:
     return owned(array)
 
 
+def as_space(space: VectorSpace[Any] | int) -> VectorSpace[Any]:
+    """Check a space. An integer stands for NumPy vectors of that length."""
+    if isinstance(space, int | np.integer):
+        return NumpySpace(int(space))
+    require_members(space, SPACE_MEMBERS, "a vector space")
+    return space
+
+
 def wrap(space: VectorSpace[D], data: D) -> VectorArray[D]:
     """Wrap a container that nobody else can write to, without checking or copying it."""
     if isinstance(data, np.ndarray):
@@ -240,8 +250,8 @@ def as_vectors(
         )
     columns = array[:, None] if array.ndim == 1 else array.view()
     if space is None or isinstance(space, NumpySpace):
-        return wrap(NumpySpace(len(array)), columns)
-    return wrap(space, require(space, "from_numpy", f"taking {what} from an array")(columns))
+        return wrap(space or NumpySpace(len(array)), columns)
+    return wrap(space, require(space, "from_numpy", f"taking {what} from an array")(columns.copy()))
 
 
 def owned(value: Any, space: VectorSpace[Any] | None = None, what: str = "the vectors") -> Vectors:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
 
-from morfunc._base.checks import Array, as_count, as_floats
+from morfunc._base.checks import Array, as_count, as_finite, as_floats
 from morfunc._base.record import Record, record
 from morfunc._base.threads import in_parts
 from morfunc.errors import InputError
@@ -27,7 +27,7 @@ class NumpySpace(Record):
         self._set(dim=as_count(self.dim, "the dimension of a space"))
 
     def __eq__(self, other: object) -> bool:
-        return type(other) is NumpySpace and other.dim == self.dim
+        return isinstance(other, NumpySpace) and other.dim == self.dim
 
     def __hash__(self) -> int:
         return hash(self.dim)
@@ -94,6 +94,9 @@ class NumpySpace(Record):
         if array.ndim != 2 or len(array) != self.dim:
             raise InputError(f"vectors of {self} have shape ({self.dim}, count), got {array.shape}")
         return array.copy(order="K")
+
+    def _adopt(self, array: Any) -> Array:
+        return self.from_numpy(as_finite(array, "an array of vectors"))
 
     def to_numpy(self, x: Array) -> Array:
         return x

@@ -1,0 +1,126 @@
+"""Incremental hierarchical approximate POD (Himpe, Leibner and Rave, 2018).
+
+The modes found so far, scaled by their singular values, stand in for all vectors seen so far.
+Each step decomposes them together with the next vectors, and discards a little. The squared error
+of the final modes on all vectors is at most the sum of the squares discarded in all steps.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from morfunc._base.checks import Array, as_tolerance, describe
+from morfunc._base.progress import ProgressOption, reporting
+from morfunc.errors import InputError, InputTypeError
+from morfunc.linalg.orthogonal import RANK_TOLERANCE
+from morfunc.linalg.svd import Pod, Truncation, decompose
+from morfunc.vectors.array import VectorArray, Vectors, VectorsLike, concat, owned
+
+#: The share of the squared tolerance that all steps but the last may use up between them. A
+#: small share keeps a few more modes on the way, for a result that is closer to the smallest.
+_EARLY_SHARE = 0.25
+#: Fewer vectors than this, or than there are modes, wait for more: a step costs the same.
+_MIN_BATCH = 32
+
+
+def hapod(
+    chunks: Iterable[VectorsLike],
+    *,
+    tol: float,
+    product: Any = None,
+    progress: ProgressOption = None,
+) -> Pod:
+    """Compute a POD of vectors that arrive in chunks, without ever holding them all.
+
+    It keeps the current modes, about as many waiting vectors, and the small coefficients.
+
+    Parameters
+    ----------
+    chunks
+        Arrays of vectors of one space, of any lengths. They are read once.
+    tol
+        The result satisfies ``sqrt(Σ ‖x - modes @ c‖²) ≤ tol``, summed over all vectors `x` with
+        their coefficients `c`, down to round-off (1e-13 of the largest singular value). Each
+        singular value is then within `tol` of the true one.
+    product
+        The inner product; Euclidean by default.
+    progress
+        As in `morfunc.snapshots`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import morfunc as mf
+    >>> x = np.linspace(0, 1, 50)[:, None]
+    >>> chunks = (np.sin(x + np.arange(start, start + 100)) for start in range(0, 1000, 100))
+    >>> result = mf.linalg.hapod(chunks, tol=1e-8)
+    >>> len(result.modes), result.coefficients.shape
+    (2, (2, 1000))
+    """
+    tol = as_tolerance(tol, "tol")
+    if isinstance(chunks, np.ndarray | VectorArray) or not np.iterable(chunks):
+        raise InputTypeError(
+            f"hapod takes an iterator of chunks, got {describe(chunks)}; for one array, use pod"
+        )
+    state = _State(product, tol)
+    with reporting(progress, "hapod", None) as report:
+        for index, chunk in enumerate(chunks):
+            # A copy, since a producer may write the next chunk into the same buffer.
+            state.add(owned(chunk, state.space, f"chunk {index}"))
+            report(state.seen)
+    return state.finish()
+
+
+class _State:
+    def __init__(self, product: Any, tol: float) -> None:
+        self._product, self._tol = product, tol
+        self.space: Any = None
+        self.seen = 0
+        self._scaled: list[Vectors] = []
+        self._waiting: list[Vectors] = []
+        self._discarded = 0.0
+        #: Per step, the coefficients in its modes of the modes before, and of its new vectors.
+        self._steps: list[tuple[Array, Array]] = []
+        self._values: Array = np.zeros(0)
+
+    def add(self, chunk: Vectors) -> None:
+        self.space = chunk.space
+        self.seen += len(chunk)
+        self._waiting.append(chunk)
+        if sum(map(len, self._waiting)) >= max(_MIN_BATCH, len(self._values)):
+            # The number of steps is unknown, so the allowance creeps toward its limit.
+            result = self._step(_EARLY_SHARE * (1 - 1 / math.sqrt(len(self._steps) + 2)))
+            self._scaled = [result.modes * result.singular_values]
+
+    def finish(self) -> Pod:
+        if self.space is None:
+            raise InputError("hapod got no chunk at all; is the iterator used up already?")
+        result = self._step(1.0)
+        return result.with_(coefficients=np.hstack([*self._coefficients()][::-1]))
+
+    def _step(self, share: float) -> Pod:
+        """Decompose, so that all that was ever discarded stays within a share of ``tol²``."""
+        spent = self._discarded / self._tol if self._tol else 0.0
+        allowance = self._tol * math.sqrt(max(share - spent * spent, 0))
+        vectors = concat(self._scaled + self._waiting)
+        self._scaled, self._waiting = [], []
+        truncation = Truncation(None, RANK_TOLERANCE, allowance)
+        result, left_out = decompose(vectors, truncation, self._product)
+        self._discarded = math.hypot(self._discarded, *left_out)
+        old = len(self._values)
+        self._steps.append(
+            (result.coefficients[:, :old] / self._values, result.coefficients[:, old:])
+        )
+        self._values = result.singular_values
+        return result
+
+    def _coefficients(self) -> Iterator[Array]:
+        """Yield each step's coefficients in the final modes, the last step first."""
+        transform = np.eye(len(self._values))
+        for earlier, new in reversed(self._steps):
+            yield transform @ new
+            transform = transform @ earlier

@@ -1,0 +1,101 @@
+"""Getting data into and out of a space under test, through its required members alone."""
+
+from __future__ import annotations
+
+import warnings
+from typing import Any
+
+import numpy as np
+from hypothesis import strategies as st
+
+from morfunc._base.checks import Array
+from morfunc._base.record import cached
+from morfunc.parameters.samples import Mu
+from morfunc.testing.law import Case, expect
+from morfunc.testing.strategies import SEEDS, Make, finite_box, maker, numbers
+from morfunc.vectors.array import VectorArray, Vectors
+
+#: Above this dimension examples are fewer and narrower, so that the laws still take seconds.
+_LARGE = 5000
+
+
+class Harness:
+    """A space, with the means to fill it."""
+
+    def __init__(self, space: Any, make: Make | None) -> None:
+        self.space = space
+        self._make = maker(space, make)
+        self.large = getattr(space, "dim", 0) > _LARGE
+        self.examples = 12 if self.large else 30
+
+    def make(self, array: Array) -> Any:
+        return self._make(array.copy(order="K"))
+
+    def wrap(self, array: Array) -> Vectors:
+        return VectorArray(self.space, self.make(array))
+
+    def read(self, x: Any) -> Array:
+        return read(self.space, x)
+
+    @cached
+    def complex(self) -> bool:
+        """Whether complex entries survive the way in and out."""
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                return bool(self.read(self.make(np.full((self.space.dim, 1), 1j))).imag.any())
+        except Exception:
+            return False
+
+    def field(self, case: Case) -> bool:
+        """Draw whether an example is complex."""
+        return self.complex and case.draw(st.booleans())
+
+    def count(self, case: Case) -> int:
+        """Draw a number of vectors; at times more than a block or an unrolled loop holds."""
+        return case.draw(st.sampled_from([1, 2, 3, 3] if self.large else [1, 2, 3, 3, 5, 17, 35]))
+
+    def array(self, case: Case, name: str, count: int, is_complex: bool) -> Array:
+        """Draw the entries of some vectors, at times tiny or huge, with some of them zero."""
+        array = numbers((self.space.dim, count), case.draw(SEEDS), is_complex)
+        array *= case.draw(st.sampled_from([1, 1, 2.0**-70, 2.0**40]))
+        if count > 1 and case.draw(st.sampled_from([False, False, True])):
+            array[:, 0] = 0
+        return case.note(name, array)
+
+
+def small(case: Case, name: str, shape: tuple[int, ...], is_complex: bool) -> Array:
+    """Draw coefficients. Those of complex vectors may be real, too."""
+    is_complex = is_complex and case.draw(st.sampled_from([True, True, False]))
+    return case.note(name, numbers(shape, case.draw(SEEDS), is_complex))
+
+
+def read(space: Any, x: Any) -> Array:
+    return np.array(space.dofs(x, np.arange(space.dim)))
+
+
+def result_of(what: str, value: Any, space: Any, count: int | None) -> Array:
+    """Check that a call returned a fitting `VectorArray`, and return its entries."""
+    expect(isinstance(value, VectorArray), f"{what} gave {type(value).__name__}, not a VectorArray")
+    expect(value.space == space, f"{what} gave vectors of {value.space!r}, not of {space!r}")
+    expect(count in (None, len(value)), f"{what} gave {len(value)} vectors, not {count}")
+    entries = read(space, value.data)
+    expect(np.isfinite(entries).all(), f"{what} gave NaN or inf")
+    return entries
+
+
+def expect_members(obj: object, members: tuple[str, ...]) -> None:
+    missing = [name for name in members if not hasattr(obj, name)]
+    expect(not missing, f"{type(obj).__name__} lacks {', '.join(missing)}")
+
+
+def neighbours(case: Case, mu: Mu) -> tuple[Mu, Mu]:
+    """Draw a parameter that differs from `mu` in one component, and one that differs in all.
+
+    A cache with an incomplete key serves the result at the first for `mu`; the second clears it.
+    """
+    space, values = mu.space, mu.to_numpy()
+    box = finite_box(space)
+    far = np.where(values - box.low < box.high - values, box.high, box.low)
+    i = case.draw(st.integers(0, space.dimension - 1))
+    values[i] = (values[i] + far[i]) / 2
+    return case.note("near", space.parse(values)), space.parse(far)

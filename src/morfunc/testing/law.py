@@ -1,0 +1,169 @@
+"""Running a law: drawing cases, shrinking a failure, and reporting it."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Iterable
+from typing import Any, NoReturn, TypeVar
+from unittest import SkipTest
+
+import numpy as np
+from hypothesis import HealthCheck, Phase, Verbosity, given, settings
+from hypothesis import strategies as st
+
+from morfunc._base.checks import Array
+from morfunc._base.record import Record, record
+from morfunc.testing.strategies import Make
+
+T = TypeVar("T")
+
+#: Most laws allow this relative error, which single precision meets. Each then fails for a fault
+#: of its own, and a loss of digits is reported by the law of double precision.
+ROUGH = 1e-5
+#: Sums of a million terms in double precision stay inside this.
+FINE = 1e-12
+
+
+class Case:
+    """One example: draws its inputs, and remembers them for the report."""
+
+    def __init__(self, data: st.DataObject) -> None:
+        self._data = data
+        self.inputs: dict[str, Any] = {}
+
+    def draw(self, strategy: st.SearchStrategy[T], name: str | None = None) -> T:
+        value = self._data.draw(strategy)
+        return value if name is None else self.note(name, value)
+
+    def note(self, name: str, value: T) -> T:
+        self.inputs[name] = value.copy() if isinstance(value, np.ndarray) else value
+        return value
+
+
+class Inapplicable(Exception):
+    """The subject lacks the ability that a law is about."""
+
+
+def skip(reason: str) -> NoReturn:
+    raise Inapplicable(reason)
+
+
+def expect(condition: object, message: str) -> None:
+    if not condition:
+        raise AssertionError(message)
+
+
+def agree(
+    what: str, actual: Any, expected: Any, rtol: float = ROUGH, scale: float | None = None
+) -> None:
+    """Require an ndarray of the right shape, within `rtol` of `scale`: the largest entry."""
+    expect(
+        isinstance(actual, np.ndarray), f"{what} must be an ndarray, got {type(actual).__name__}"
+    )
+    expect(actual.shape == expected.shape, f"{what} has shape {actual.shape}, not {expected.shape}")
+    scale = largest(expected) if scale is None else scale
+    deviation = largest(actual - expected)
+    if not deviation <= rtol * scale:
+        raise AssertionError(
+            f"{what} is off by {deviation:.1e}, where {rtol * scale:.1e} is allowed\n"
+            f"{_show('got', actual)}\n{_show('expected', expected)}"
+        )
+
+
+def largest(array: Array) -> float:
+    return float(abs(array).max(initial=0))
+
+
+def _show(name: str, value: Any) -> str:
+    with np.printoptions(threshold=40, edgeitems=2):
+        return f"  {name} = " + repr(value).replace("\n", "\n" + " " * (len(name) + 5))
+
+
+@record
+class Law(Record):
+    """One law. Call it like the `check_` function of its kind, to check just this one.
+
+    It raises `AssertionError` if the law is broken, and `unittest.SkipTest`, which pytest
+    understands, if it is about an ability that the subject does not have.
+
+    Attributes
+    ----------
+    name : str
+        Also its id as a pytest parameter.
+    """
+
+    name: str
+    _check: Callable[[Any, Case], None]
+    _subject: Callable[[Any, Make | None], Any]
+
+    @property
+    def __name__(self) -> str:
+        return self.name
+
+    def __repr__(self) -> str:
+        return self.name
+
+    def __call__(self, subject: Any, make: Make | None = None) -> None:
+        __tracebackhide__ = True
+        reason = self._run(self._subject(subject, make))
+        if reason is not None:
+            raise SkipTest(f"{self.name}: {reason}")
+
+    def _run(self, subject: Any) -> str | None:
+        """Check the law. Return why it applied to no example, if so."""
+        __tracebackhide__ = True
+        cases: list[Case] = []
+        outcomes: set[str | None] = set()
+
+        @settings(
+            max_examples=subject.examples,
+            derandomize=True,
+            database=None,
+            deadline=None,
+            report_multiple_bugs=False,
+            verbosity=Verbosity.quiet,
+            phases=(Phase.generate, Phase.shrink),
+            suppress_health_check=list(HealthCheck),
+        )
+        @given(st.data())
+        def search(data: st.DataObject) -> None:
+            cases[:] = [Case(data)]
+            try:
+                self._check(subject, cases[0])
+                outcomes.add(None)
+            except Inapplicable as reason:
+                outcomes.add(str(reason))
+
+        try:
+            search()
+        except Exception as error:
+            raise AssertionError(self._report(error, cases)) from error
+        return None if None in outcomes else outcomes.pop()
+
+    def _report(self, error: BaseException, cases: list[Case]) -> str:
+        # Hypothesis wraps a failure that it cannot repeat, as one with hidden state may be.
+        while isinstance(error, BaseExceptionGroup):
+            error = error.exceptions[0]
+        detail = str(error) if type(error) is AssertionError else f"it raised {error!r}"
+        # The last example that hypothesis runs is the smallest.
+        inputs = [_show(*item) for case in cases for item in case.inputs.items()]
+        return "\n".join(
+            [
+                f"the law '{self.name}' is broken. {inspect.getdoc(self._check)}",
+                detail,
+                "Shrunk counterexample:",
+                *(inputs or ["  (it needs no input)"]),
+            ]
+        )
+
+
+def laws(
+    subject: Callable[[Any, Make | None], Any], *checks: Callable[[Any, Case], None]
+) -> tuple[Law, ...]:
+    """Name each check by its function. Their order is that of blame: the most basic comes first."""
+    return tuple(Law(check.__name__.rstrip("_"), check, subject) for check in checks)
+
+
+def check_all(all_laws: Iterable[Law], subject: Any) -> tuple[str, ...]:
+    __tracebackhide__ = True
+    return tuple(law.name for law in all_laws if law._run(subject) is None)
