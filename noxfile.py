@@ -16,10 +16,11 @@ def lint(session):
 
 @nox.session
 def types(session):
-    """Run strict mypy on the source."""
+    """Run strict mypy on the source, and check how it judges adapters from outside."""
     # NumPy's annotations change between its releases, and with them what mypy has to say.
     session.install("-e", ".[testing]", "mypy==2.5.*", "numpy==2.4.*")
     session.run("mypy")
+    session.run("pytest", "-q", "tests/typing_check.py")
 
 
 @nox.session
@@ -47,5 +48,5 @@ def crosscheck(session):
 def bench(session):
     """Run the named benchmarks, or all of them. Keep the machine idle meanwhile."""
     session.install("-e", ".[bench]")
-    for name in session.posargs or ["reduced_basis"]:
+    for name in session.posargs or ["reduced_basis", "linalg", "spaces"]:
         session.run("python", f"benchmarks/{name}.py")

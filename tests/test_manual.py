@@ -20,12 +20,12 @@ def test_the_code_of_a_page_runs_and_its_assertions_hold(page, tmp_path, monkeyp
     monkeypatch.chdir(tmp_path)
     script = tmp_path / "page.py"
     script.write_text("\n".join(code_of(page)), "utf-8")
-    assert "mf" in runpy.run_path(str(script))
+    assert "mf" in runpy.run_path(str(script), run_name="page")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text("utf-8"))
+    targets = re.findall(r"\]\((?!http)([^)#\s]+)[)#]", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
 
 

@@ -53,7 +53,9 @@ def test_imports_point_up_the_layers():
     assert wrong == []
 
 
-@pytest.mark.parametrize("name", ["", ".errors", ".io", ".linalg", ".problems", ".solvers"])
+@pytest.mark.parametrize(
+    "name", ["", ".errors", ".io", ".linalg", ".problems", ".solvers", ".testing"]
+)
 def test_every_public_name_exists_and_is_documented(name):
     module = importlib.import_module(f"morfunc{name}")
     assert [name for name in module.__all__ if not getattr(module, name).__doc__] == []

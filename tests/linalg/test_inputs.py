@@ -82,6 +82,13 @@ def test_results_do_not_share_memory_with_the_input():
     close(result.modes @ result.coefficients, np.eye(3))
 
 
+def test_a_large_array_in_a_sparse_product():
+    x = with_spectrum(np.random.default_rng(0), 20_000, 70, np.logspace(0, -6, 70))
+    q, r = mf.linalg.qr(x, product=mf.MatrixOperator(laplacian(20_000)))
+    close(q.gramian(laplacian(20_000)), np.eye(70), 1e-13)
+    close(q @ r, x, 1e-13)
+
+
 class Counting(Space):
     def __init__(self, dim):
         super().__init__(dim)

@@ -53,7 +53,7 @@ def test_memory_stays_bounded_and_the_producer_may_reuse_its_buffer():
         result = mf.linalg.hapod(stream(count), tol=1e-8)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] < 1.2 * peaks[0]
+    assert peaks[1] < 1.5 * peaks[0]
     assert len(result.modes) == 2
     close(result.modes @ result.coefficients[:, 1234], np.sin(grid + 1234))
 

@@ -15,6 +15,7 @@ import numpy as np
 from morfunc._base.checks import EPS, Array, as_tolerance
 from morfunc._base.threads import chunks
 from morfunc.errors import InputError
+from morfunc.linalg.gramian import gramian_of
 from morfunc.vectors.array import (
     Vectors,
     VectorsLike,
@@ -64,7 +65,7 @@ def span(
     with np.errstate(all="ignore"):
         weighted = weigh(product, x) if len(basis) else None
         if weighted is None:
-            gramian = x.gramian(product) if gramian is None else gramian
+            gramian = gramian_of(x, product) if gramian is None else gramian
             squares = gramian.diagonal().real
         else:
             squares = x.pairwise_inner(weighted).real
@@ -81,7 +82,7 @@ def span(
         if len(basis):
             overlap = basis.inner(weigh(product, y) if weighted is None else weighted)
             y, old = y - basis @ overlap, old + overlap @ new
-        gramian = y.gramian(product) if gramian is None else gramian
+        gramian = gramian_of(y, product) if gramian is None else gramian
         mixing, new, conditioned = _normalize(gramian, new, noise)
         # Where the projection took most of a vector, the rest is not yet orthogonal to the basis.
         if conditioned and np.linalg.norm(overlap @ mixing) <= 0.5:

@@ -9,6 +9,7 @@ import numpy as np
 from morfunc._base.checks import EPS, Array, as_count, as_finite, as_tolerance, read_only
 from morfunc._base.record import Record, record
 from morfunc.errors import InputError
+from morfunc.linalg.gramian import gramian_of
 from morfunc.linalg.orthogonal import MAX_BLOCK, RANK_TOLERANCE, absorb, span
 from morfunc.vectors.array import (
     SAFE_SQUARES,
@@ -24,7 +25,7 @@ from morfunc.vectors.panels import Panels
 #: largest. Above this fraction they have eight digits, and refining the modes doubles that.
 _RESOLVED = 1e-4
 #: Parts of a vector below this fraction of its norm change no singular value that is returned.
-_NOISE = 4 * EPS
+_NOISE = 16 * EPS
 
 
 @record
@@ -121,8 +122,7 @@ def decompose(x: Vectors, truncation: Truncation, product: Any) -> tuple[Pod, Ar
         r = absorb(basis, x, product, _NOISE)
         q, mixing = basis.joined(), np.eye(len(r))
     else:
-        with np.errstate(all="ignore"):
-            gramian = x.gramian(product)
+        gramian = gramian_of(x, product)
         leading = _leading_directions(gramian, truncation)
         if leading is None:
             q, mixing, _, new, norms = span(basis, x, product, _NOISE, gramian)
