@@ -17,29 +17,34 @@ from morfunc.errors import (
     SolverError,
 )
 from morfunc.models.history import History
+from morfunc.models.instationary import InstationaryModel
 from morfunc.models.reduced import ReducedModel
 from morfunc.models.stationary import StationaryModel
 from morfunc.operators.affine import affine
 from morfunc.operators.block import block
+from morfunc.operators.field import field
 from morfunc.operators.matrix import IdentityOperator, MatrixOperator
+from morfunc.operators.nonlinear import NonlinearOperator
 from morfunc.parameters.expressions import Expression, Parameter, time
 from morfunc.parameters.samples import Samples
 from morfunc.parameters.space import ParameterSpace
 from morfunc.parameters.text import expression
 from morfunc.reduction.certify import certify
+from morfunc.reduction.deim import deim
 from morfunc.reduction.greedy import greedy
 from morfunc.reduction.pipeline import pipeline
 from morfunc.reduction.pod import pod
 from morfunc.reduction.projection import project
 from morfunc.reduction.snapshots import Snapshots, snapshots
 from morfunc.reduction.sweep import Sweep, sweep
+from morfunc.solvers.steppers import CrankNicolson, ExplicitEuler, ImplicitEuler, RungeKutta4
 from morfunc.vectors.array import VectorArray, vectors
 from morfunc.vectors.block_space import BlockSpace
 from morfunc.vectors.list_space import ListSpace
 from morfunc.vectors.numpy_space import NumpySpace
 
 if TYPE_CHECKING:
-    from morfunc import io, problems
+    from morfunc import discretize, io, problems
     from morfunc import testing as testing
 
 __version__ = "0.1.0"
@@ -47,19 +52,25 @@ __version__ = "0.1.0"
 __all__ = [
     "BlockSpace",
     "CertificationError",
+    "CrankNicolson",
+    "ExplicitEuler",
     "Expression",
     "History",
     "IdentityOperator",
+    "ImplicitEuler",
     "InputError",
+    "InstationaryModel",
     "ListSpace",
     "MatrixOperator",
     "MorfuncError",
     "MorfuncWarning",
+    "NonlinearOperator",
     "NumpySpace",
     "Parameter",
     "ParameterSpace",
     "Progress",
     "ReducedModel",
+    "RungeKutta4",
     "Samples",
     "Snapshots",
     "SolverError",
@@ -69,8 +80,11 @@ __all__ = [
     "affine",
     "block",
     "certify",
+    "deim",
+    "discretize",
     "errors",
     "expression",
+    "field",
     "greedy",
     "io",
     "linalg",
@@ -86,7 +100,7 @@ __all__ = [
     "vectors",
 ]
 
-_LAZY = ("io", "problems", "testing")
+_LAZY = ("discretize", "io", "problems", "testing")
 
 if not TYPE_CHECKING:  # Type checkers would take a misspelt name for a module.
 

@@ -5,6 +5,7 @@ from numpy.linalg import LinAlgError
 __all__ = [
     "AbilityError",
     "CertificationError",
+    "ConvergenceError",
     "FileAccessError",
     "FileFormatError",
     "InputError",
@@ -49,6 +50,14 @@ class AbilityError(InputTypeError):
 
 class SolverError(MorfuncError, LinAlgError, RuntimeError):
     """A matrix is singular, or an iteration did not converge."""
+
+
+class ConvergenceError(SolverError):
+    """Newton's method failed. `residuals` holds the norm of the residual at each iterate."""
+
+    def __init__(self, message: str, residuals: tuple[float, ...] = ()) -> None:
+        super().__init__(message)
+        self.residuals = residuals
 
 
 class CertificationError(InputError):

@@ -15,7 +15,7 @@ KINDS = [np.array, scipy.sparse.csr_array, aslinearoperator]
 def true_coercivity(model, mu):
     identity, mu = np.eye(model.space.dim), model.parameters.parse(mu)
     a, p = (
-        model._coercive()[0].apply(identity, mu).to_numpy(),
+        model._coercive["operator"].apply(identity, mu).to_numpy(),
         model.product.apply(identity).to_numpy(),
     )
     return scipy.linalg.eigvalsh((a + a.conj().T) / 2, p)[0]

@@ -23,6 +23,10 @@ _SHORT = reprlib.Repr()
 _SHORT.maxother = _SHORT.maxstring = 100
 
 
+class NotFinite(InputError):
+    """Data holds NaN or inf. Iterations catch this, since to them it means divergence."""
+
+
 def describe(value: Any) -> str:
     """Name a value in an error message, briefly."""
     if isinstance(value, np.ndarray) or scipy.sparse.issparse(value):
@@ -56,7 +60,7 @@ def as_finite(value: Any, what: str) -> Array:
     if not finite.all():
         index = tuple(int(i) for i in np.unravel_index(finite.argmin(), array.shape))
         where = f" at index {list(index)}" if index else ""
-        raise InputError(f"{what} must be finite, without NaN or inf, but is {array[index]}{where}")
+        raise NotFinite(f"{what} must be finite, without NaN or inf, but is {array[index]}{where}")
     return array
 
 
@@ -77,7 +81,7 @@ def as_matrix(value: Any, what: str) -> Matrix:
     if not np.isfinite(matrix.data).all():
         entries = matrix.tocoo()
         i = np.isfinite(entries.data).argmin()
-        raise InputError(
+        raise NotFinite(
             f"{what} must be finite, without NaN or inf, but is {entries.data[i]} "
             f"at index [{entries.row[i]}, {entries.col[i]}]"
         )

@@ -72,11 +72,14 @@ class CoerciveBound(Record):
         return self.residual(u, samples) / alpha
 
     def output_bound(self, u: Array, samples: Samples) -> Array:
+        return self.output_norms(samples) * self.bound(u, samples)[:, None]
+
+    def output_norms(self, samples: Samples) -> Array:
         if self.outputs is None:
             raise CertificationError(
                 "an output bound needs outputs that are linear and affine, with `apply_adjoint`"
             )
-        return self.outputs(samples) * self.bound(u, samples)[:, None]
+        return self.outputs(samples)
 
     def truncate(self, size: int) -> CoerciveBound:
         return self.with_(residual=self.residual.truncate(size))

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse
 
 from morfunc._base.checks import Array
+from morfunc.errors import AbilityError
 from morfunc.linalg.orthogonal import extend, orthonormalize
 from morfunc.operators.affine import weighted_sum
 from morfunc.operators.base import apply, inverse
 from morfunc.operators.composed import AdjointOperator
 from morfunc.operators.matrix import MatrixOperator, explicit
 from morfunc.operators.structure import hermitian_part as hermitian_matrix
+from morfunc.operators.structure import is_hermitian
 from morfunc.protocols import Operator
 from morfunc.solvers import direct, krylov
 from morfunc.vectors.array import Vectors, concat
@@ -52,6 +56,18 @@ def exceeds(term: Operator, factor: float, energy: Operator, probe: Vectors) -> 
     if factor <= 0 and matrix is not None and _is_semidefinite(matrix):
         return True
     return _is_definite(weighted_sum(np.array([1, -factor]), [term, energy]), energy, probe)
+
+
+def is_symmetric_semidefinite(term: Operator, probe: Callable[[], Vectors]) -> bool:
+    """Tell whether that can be proved. A matrix-free term must even be definite."""
+    matrix = explicit(term)
+    if matrix is not None:
+        return is_hermitian(matrix.matrix, _ZERO) and _is_semidefinite(matrix)
+    x = probe()
+    try:
+        return hermitian_part(term, x) is term and bool(krylov.is_definite(term, x))
+    except AbilityError:
+        return False
 
 
 def smallest_ratio(energy: Operator, product: Operator, probe: Vectors) -> float | None:

@@ -20,13 +20,14 @@ import numpy as np
 from morfunc._base.checks import Array, describe
 from morfunc.errors import CertificationError, InputError
 from morfunc.estimators.definiteness import exceeds, hermitian_part
+from morfunc.models.equations import Equations
 from morfunc.operators.affine import regrouped, weighted_sum
 from morfunc.operators.base import Term, expand, is_constant
 from morfunc.operators.product import as_product
 from morfunc.parameters.coefficients import split
 from morfunc.parameters.expressions import Expression, call
 from morfunc.parameters.samples import Mu, Samples
-from morfunc.parameters.space import ParameterSpace
+from morfunc.parameters.times import until
 from morfunc.protocols import Operator
 from morfunc.vectors.array import Vectors
 
@@ -47,15 +48,15 @@ class _Part(NamedTuple):
 
 
 def min_theta(
-    operator: Operator, space: ParameterSpace, reference: Mu | None, probe: Vectors
+    model: Equations, reference: Mu | None, probe: Vectors
 ) -> tuple[Operator, Expression]:
     """Return the energy product at `reference`, and a coercivity bound in it.
 
     The default reference is where the coefficients are smallest. Their ratios are then at least 1
     on all or most of the space, so the bound does not blow up where a coefficient is small.
     """
-    samples = _check_points(space, reference)
-    parts = list(_hermitian_parts(operator, samples, probe))
+    samples = check_points(model, reference)
+    parts = list(_hermitian_parts(model._decoupled["operator"], samples, probe))
     strict = [part for part in parts if part.values.all()]
     if not strict:
         raise CertificationError(
@@ -129,11 +130,13 @@ def _energy(operator: Operator, reference: Mu) -> Operator:
         ) from error
 
 
-def _check_points(space: ParameterSpace, reference: Mu | None) -> Samples:
+def check_points(model: Equations, reference: Mu | None) -> Samples:
+    """Return corners and random points of the parameters, and of the time if it occurs."""
+    space = until(model._timed, getattr(model, "end_time", 0.0))
     d = space.dimension
     if 2**d <= _CHECKS:
         corners = space.grid(2)
     else:
         corners = space._from_unit(np.random.default_rng(0).integers(0, 2, (_CHECKS, d)) * 1.0)
     extra = space.low if reference is None else reference
-    return space.samples(np.vstack([extra, space.high, corners, space.random(_CHECKS)]))
+    return model._timed.samples(np.vstack([extra, space.high, corners, space.random(_CHECKS)]))

@@ -28,7 +28,7 @@ from morfunc.vectors.panels import Panels
 
 #: A part of a representative below this fraction of it is dropped. Whatever is dropped is
 #: missing from the bound, so this is less than the error with which it was computed.
-_NEGLIGIBLE = 1e-14
+NEGLIGIBLE = 1e-14
 #: Basis vectors per matrix product: few enough to skip most zeros, and to stay in the cache.
 _STRIDE = 8
 #: A relative residual that needs no refinement.
@@ -48,7 +48,7 @@ class RieszBasis:
         """Append one column of `coordinates` for each functional."""
         product = self._product
         representatives = functionals if product is None else _riesz(product, functionals)
-        columns = absorb(self._basis, representatives, product, _NEGLIGIBLE)
+        columns = absorb(self._basis, representatives, product, NEGLIGIBLE)
         old = np.pad(self.coordinates, ((0, len(columns) - len(self.coordinates)), (0, 0)))
         self.coordinates = read_only(np.hstack([old, columns]))
 
@@ -83,12 +83,14 @@ class ResidualNorm(Record):
     coordinates: Array
 
     def __call__(self, u: Array, samples: Samples) -> Array:
+        """`u` has the shape ``(size, count)``, or ``(size, terms, count)`` for one per term."""
+        u = u[:, None] if u.ndim == 2 else u
         coefficients = self._coefficients.batch(samples)
         loads, terms = coefficients[: len(self.loads)], coefficients[len(self.loads) :]
         residual = self.coordinates[:, : len(loads)] @ loads
         residual = residual.astype(np.result_type(residual, u), copy=False)
         for part, block in self._blocks:
-            weights = u[part, None] * terms
+            weights = u[part] * terms
             residual[: len(block)] -= block @ weights.reshape(block.shape[1], len(samples))
         return column_norms(residual)
 

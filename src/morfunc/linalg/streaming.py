@@ -66,7 +66,7 @@ def hapod(
         raise InputTypeError(
             f"hapod takes an iterator of chunks, got {describe(chunks)}; for one array, use pod"
         )
-    state = _State(product, tol)
+    state = Stream(product, tol=tol)
     with reporting(progress, "hapod", None) as report:
         for index, chunk in enumerate(chunks):
             # A copy, since a producer may write the next chunk into the same buffer.
@@ -75,9 +75,11 @@ def hapod(
     return state.finish()
 
 
-class _State:
-    def __init__(self, product: Any, tol: float) -> None:
-        self._product, self._tol = product, tol
+class Stream:
+    """A POD in the making, to an absolute error `tol` or to singular values above `rtol`."""
+
+    def __init__(self, product: Any, *, tol: float = 0.0, rtol: float = 0.0) -> None:
+        self._product, self._tol, self._rtol = product, tol, rtol
         self.space: Any = None
         self.seen = 0
         self._scaled: list[Vectors] = []
@@ -102,13 +104,18 @@ class _State:
         result = self._step(1.0)
         return result.with_(coefficients=np.hstack([*self._coefficients()][::-1]))
 
+    def scaled_modes(self) -> Vectors:
+        """Finish, and return just the modes times their singular values."""
+        result = self._step(1.0)
+        return result.modes * result.singular_values
+
     def _step(self, share: float) -> Pod:
         """Decompose, so that all that was ever discarded stays within a share of ``tol²``."""
         spent = self._discarded / self._tol if self._tol else 0.0
         allowance = self._tol * math.sqrt(max(share - spent * spent, 0))
         vectors = concat(self._scaled + self._waiting)
         self._scaled, self._waiting = [], []
-        truncation = Truncation(None, RANK_TOLERANCE, allowance)
+        truncation = Truncation(None, max(self._rtol * math.sqrt(share), RANK_TOLERANCE), allowance)
         result, left_out = decompose(vectors, truncation, self._product)
         self._discarded = math.hypot(self._discarded, *left_out)
         old = len(self._values)

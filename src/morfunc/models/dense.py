@@ -1,4 +1,4 @@
-"""The online kernels: small dense affine systems, for one parameter or for thousands."""
+"""The online kernel of stationary models: small affine systems, one or thousands at a time."""
 
 from __future__ import annotations
 
@@ -9,14 +9,11 @@ import scipy.linalg
 
 from morfunc._base.checks import Array
 from morfunc.errors import SolverError
-from morfunc.models.stationary import StationaryModel
-from morfunc.operators.base import expand
-from morfunc.operators.matrix import MatrixOperator, explicit
+from morfunc.models.equations import Equations
+from morfunc.models.stack import Stack
 from morfunc.parameters.coefficients import Coefficients
-from morfunc.parameters.expressions import Expression
 from morfunc.parameters.samples import Mu, Samples
 from morfunc.parameters.space import ParameterSpace
-from morfunc.protocols import Operator
 from morfunc.solvers.direct import factorize_dense
 
 #: The projection of a symmetric operator is symmetric to this fraction of its largest entry.
@@ -29,30 +26,6 @@ _ACROSS_MIN_BATCH = 6
 _SUSPECT = 1e12
 
 
-class Stack:
-    """An affine sum of small matrices, in one array of shape ``(terms, rows, columns)``."""
-
-    def __init__(self, expressions: list[Expression], terms: Array, space: ParameterSpace) -> None:
-        self.expressions = expressions
-        self.terms = terms
-        self.coefficients = Coefficients(expressions, space)
-
-    @classmethod
-    def of(cls, operator: Operator, space: ParameterSpace) -> Stack | None:
-        """Stack the terms of an operator, if all of them are dense matrices."""
-        terms = expand(operator)
-        matrices = [explicit(term.operator) for term in terms]
-        arrays = [m.matrix for m in matrices if isinstance(m, MatrixOperator) and m._dense]
-        if len(arrays) != len(terms):
-            return None
-        return cls([term.coefficient for term in terms], np.stack(arrays), space)
-
-    def apply(self, u: Array, samples: Samples) -> Array:
-        """Apply the sum at each sample to the matching column of `u`."""
-        thetas = self.coefficients.batch(samples)
-        return np.einsum("qic,qc->ic", self.terms @ u, thetas)  # type: ignore[no-any-return]
-
-
 class DenseSystem:
     """A reduced stationary model, laid out for speed."""
 
@@ -61,6 +34,8 @@ class DenseSystem:
         self._space = space
         a, f = operator.terms, rhs.terms[:, :, 0]
         self._size = n = a.shape[1]
+        #: Roughly how many numbers one parameter of a batch takes.
+        self.entries = (n + 1) ** 2
         self._coefficients = Coefficients(operator.expressions + rhs.expressions, space)
         asymmetry = abs(a - a.transpose(0, 2, 1))
         scale = abs(a).max(axis=(1, 2), initial=0, keepdims=True)
@@ -74,11 +49,11 @@ class DenseSystem:
         self._real = self._table.dtype.kind == "f"
 
     @classmethod
-    def of(cls, model: StationaryModel) -> DenseSystem | None:
+    def of(cls, model: Equations) -> DenseSystem | None:
         """Lay out a model, if it is affine in dense matrices."""
         space = model.parameters
-        outputs = model.outputs or MatrixOperator._of(np.zeros((0, model.space.dim)))
-        a, f, c = (Stack.of(part, space) for part in (model.operator, model.rhs, outputs))
+        parts = (model.operator, model.rhs, model.outputs)
+        a, f, c = (Stack.of(part, model.space.dim, space) for part in parts)
         return cls(a, f, c, space) if a and f and c else None
 
     def solve(self, flat: Array) -> Array:

@@ -14,13 +14,13 @@ from morfunc.operators.affine import from_terms
 from morfunc.operators.base import UNIT, Term, apply, expand
 from morfunc.operators.composed import AdjointOperator
 from morfunc.operators.convert import as_operator
-from morfunc.operators.matrix import ColumnOperator, MatrixOperator
-from morfunc.parameters.expressions import Expression, as_expression
+from morfunc.operators.matrix import MatrixOperator, ZeroColumn
+from morfunc.parameters.expressions import Expression, as_expression, time
 from morfunc.parameters.samples import Mu
 from morfunc.parameters.space import ParameterSpace
 from morfunc.parameters.text import Function
 from morfunc.protocols import Operator, VectorSpace
-from morfunc.vectors.array import VectorArray, Vectors, owned, zeros
+from morfunc.vectors.array import VectorArray, Vectors, owned
 from morfunc.vectors.numpy_space import NumpySpace
 
 
@@ -37,7 +37,7 @@ def as_square(value: Any, what: str) -> Operator:
 def as_column(value: Any, space: VectorSpace[Any], what: str) -> Operator:
     """Convert one vector, parametric or not, to an operator from the scalars to `space`."""
     if value is None:
-        return ColumnOperator(zeros(space, 1))
+        return ZeroColumn(space)
     if isinstance(value, np.ndarray | list | tuple) or scipy.sparse.issparse(value):
         array = as_finite(value, what)
         value = owned(array.T if array.shape == (1, space.dim) else array, space, what)
@@ -111,4 +111,4 @@ def as_coercivity(value: Any, space: ParameterSpace) -> Coercivity:
         raise CertificationError(
             f"the coercivity bound must be positive, but is {bound()} for every mu of {space!r}"
         )
-    return Coercivity(bound, space)
+    return Coercivity(bound, ParameterSpace(p for p in space if p != time or p in bound.parameters))

@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any, Protocol, Self
 
 import attrs
 import numpy as np
 
-from morfunc._base.checks import Array, as_count, describe
+from morfunc._base.checks import Array, as_count, describe, require
 from morfunc._base.record import Record, cached, record
 from morfunc.errors import AbilityError, CertificationError, InputError, InputTypeError
 from morfunc.models.dense import DenseSystem
+from morfunc.models.equations import Equations, Side
+from morfunc.models.evolution import DenseEvolution
 from morfunc.models.history import History
-from morfunc.models.stationary import StationaryModel
+from morfunc.models.instationary import InstationaryModel
 from morfunc.operators.affine import from_terms
-from morfunc.operators.base import Term, expand
-from morfunc.operators.composed import ComposedOperator
+from morfunc.operators.base import NO_MU, Term, expand, is_constant
+from morfunc.operators.fixed import assemble
+from morfunc.operators.interpolated import Sandwich, compose
 from morfunc.operators.matrix import MatrixOperator
 from morfunc.parameters.expressions import Expression
 from morfunc.parameters.samples import Samples
@@ -39,7 +43,7 @@ class ReducedModel(Record):
 
     Attributes
     ----------
-    model : StationaryModel
+    model : StationaryModel or InstationaryModel
         The small system. Its `operator`, `rhs`, `outputs`, `product` and `coercivity` are also
         attributes here.
     basis : VectorArray
@@ -59,13 +63,13 @@ class ReducedModel(Record):
     (2, True, True)
     """
 
-    model: StationaryModel
+    model: Equations
     basis: Vectors | None = None
     history: History = attrs.Factory(History)
     _estimator: Estimator | None = attrs.field(default=None, init=False)
 
     def __attrs_post_init__(self) -> None:
-        if not isinstance(self.model, StationaryModel) or not isinstance(self.space, NumpySpace):
+        if not isinstance(self.model, Equations) or not isinstance(self.space, NumpySpace):
             raise InputTypeError(
                 f"expected a small model on NumPy vectors, got {describe(self.model)}; "
                 "reduced models are made by project, pod and greedy"
@@ -131,15 +135,25 @@ class ReducedModel(Record):
         """The full model's coercivity bound, which a Galerkin projection inherits."""
         return self.model.coercivity
 
-    def solve(self, mu: Any = None) -> Vectors:
-        """Return the coefficients of the solution, as an array of one vector."""
-        system = self._system
-        if system is None:
-            return self.model.solve(mu)
-        return wrap(self.space, system.solve(self.parameters._flat(mu)))
+    def solve(self, mu: Any = None, **options: Any) -> Vectors:
+        """Return the coefficients of the solution. It takes the full model's `keep` or `guess`."""
+        system, model = self._system, self.model
+        if system is not None and not options:
+            return wrap(self.space, system.solve(self.parameters._flat(mu)))
+        if isinstance(model, InstationaryModel) and options.keys() == {"keep"}:
+            return model._kept(self.stream(mu), options["keep"])
+        return model.solve(mu, **options)
+
+    def stream(self, mu: Any = None) -> Iterator[Vectors]:
+        """Yield the states of a time-dependent model one by one."""
+        if not isinstance(self._system, DenseEvolution):
+            return require(self.model, "stream", "streaming")(mu)  # type: ignore[no-any-return]
+        return (
+            wrap(self.space, u) for u in self._system.stream(self.parameters.parse(mu)._alone())
+        )
 
     def output(self, mu: Any = None) -> Array:
-        """Solve, and return the outputs, of shape ``(p,)``."""
+        """Solve, and return the outputs, of shape ``(p,)`` or ``(p, steps + 1)``."""
         return self._outputs(*self._solved(mu))[0]  # type: ignore[no-any-return]
 
     def reconstruct(self, u: VectorsLike) -> Vectors:
@@ -151,12 +165,12 @@ class ReducedModel(Record):
     def estimate(self, mu: Any = None) -> float:
         """Bound the error of the reconstructed solution, in the norm of the full model's product.
 
-        The bound is the dual norm of the residual over the coercivity bound.
+        For a trajectory it bounds ``sqrt(Σₙ ‖eₙ‖²)``, and so the error at every step.
         """
         return float(self._bounds().bound(*self._solved(mu))[0])
 
     def estimate_output(self, mu: Any = None) -> Array:
-        """Bound the error of each output, of shape ``(p,)``: its dual norm times `estimate`."""
+        """Bound the error of each entry of `output`, through the output's dual norm."""
         return self._bounds().output_bound(*self._solved(mu))[0]  # type: ignore[no-any-return]
 
     def truncate(self, size: int) -> ReducedModel:
@@ -165,14 +179,10 @@ class ReducedModel(Record):
             raise InputError(f"cannot truncate a model of size {self.size} to size {size}")
         if size == self.size:
             return self
-        outputs = self.outputs and _leading(self.outputs, self.outputs.range.dim, size)
-        model = self.model.with_(
-            operator=_leading(self.operator, size, size),
-            rhs=_leading(self.rhs, size, 1),
-            outputs=outputs,
-            product=self.product and _leading(self.product, size, size),
-            coercivity=self.coercivity,
-        )
+        sides = self.model._SIDES | {"product": ("trial", "trial")}
+        parts = self.model._parts | ({"product": self.product} if self.product else {})
+        cut = {name: _leading(part, size, *sides[name]) for name, part in parts.items()}
+        model = self.model.with_(**cut, coercivity=self.coercivity)
         basis = None if self.basis is None else self.basis[:size]
         result = ReducedModel(model, basis, self.history._truncated(size))
         return result._bounded_by(self._estimator and self._estimator.truncate(size))
@@ -182,14 +192,17 @@ class ReducedModel(Record):
         return f"<ReducedModel: size {self.size}, {self.parameters._layout}, {kind}>"
 
     @cached
-    def _system(self) -> DenseSystem | None:
+    def _system(self) -> DenseSystem | DenseEvolution | None:
+        if isinstance(self.model, InstationaryModel):
+            return DenseEvolution.of(self.model)
         return DenseSystem.of(self.model)
 
     def _bounds(self) -> Estimator:
         if self._estimator is None:
             raise CertificationError(
-                "this reduced model has no error bound: that takes a linear, affine model with a "
-                "coercivity bound; pass coercivity=, or call morfunc.certify, before reducing"
+                "this reduced model has no error bound: that takes a linear, affine model, "
+                "stationary or with ImplicitEuler steps, that has a coercivity bound; pass "
+                "coercivity=, or call morfunc.certify, before reducing"
             )
         return self._estimator
 
@@ -204,21 +217,24 @@ class ReducedModel(Record):
         return self._system.solve_batch(samples)
 
     def _outputs(self, u: Array, samples: Samples) -> Array:
-        """Return the outputs of the columns of `u`, as rows."""
-        if self._system is None:
-            pairs = zip(wrap(self.space, u), samples, strict=True)
-            return np.array([self.model._output(column, mu) for column, mu in pairs])
-        return self._system.outputs.apply(u, samples).T
+        """Return the outputs of these solutions, with the samples on the first axis."""
+        model = self.model
+        if self._system is not None:
+            return model._arranged(self._system.outputs.apply(u, model._at_states(samples)).T)
+        pairs = zip(np.split(u, len(samples), axis=1), samples, strict=True)
+        return np.array([model._output(wrap(self.space, part), mu) for part, mu in pairs])
 
 
-def _leading(operator: Operator, rows: int, columns: int) -> Operator:
-    """Return the upper left block of an operator."""
+def _leading(operator: Operator, size: int, rows: Side, columns: Side) -> Operator:
+    """Cut the sides of an operator that belong to a basis down to its first vectors."""
+    left = MatrixOperator._of(np.eye(size, operator.range.dim)) if rows else None
+    right = MatrixOperator._of(np.eye(operator.source.dim, size)) if columns else None
 
     def cut(term: Operator) -> Operator:
-        if isinstance(term, MatrixOperator):
-            return MatrixOperator._of(term.matrix[:rows, :columns])
-        left = MatrixOperator._of(np.eye(rows, term.range.dim))
-        right = MatrixOperator._of(np.eye(term.source.dim, columns))
-        return ComposedOperator(left, ComposedOperator(term, right))
+        whole = compose(left, term, right)
+        if is_constant(term):
+            return assemble(whole, NO_MU)
+        outer, core, inner = Sandwich.of(whole)
+        return compose(outer and assemble(outer, NO_MU), core, inner and assemble(inner, NO_MU))
 
     return from_terms(Term(c, cut(term)) for c, term in expand(operator))

@@ -2,38 +2,30 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
-
-import attrs
+from collections.abc import Callable
+from typing import Any
 
 from morfunc._base.checks import Array
-from morfunc._base.record import Record, cached, record
+from morfunc._base.record import cached, record
 from morfunc.errors import InputError
+from morfunc.models.equations import Equations
 from morfunc.models.parts import (
-    Coercivity,
-    as_coercivity,
-    as_column,
-    as_outputs,
-    as_square,
     outputs_of,
 )
 from morfunc.operators.affine import regrouped
-from morfunc.operators.base import UNIT, Solve, apply, expand, inverse, naming
-from morfunc.operators.dirichlet import DirichletRows
-from morfunc.operators.fixed import assemble
-from morfunc.operators.matrix import MatrixOperator, as_solver
-from morfunc.operators.product import as_product
+from morfunc.operators.base import UNIT, apply, expand, naming
+from morfunc.operators.fixed import assemble, equation_solver
 from morfunc.parameters.coefficients import Coefficients
 from morfunc.parameters.expressions import time
 from morfunc.parameters.samples import Mu
-from morfunc.parameters.space import ParameterSpace, gather
-from morfunc.protocols import LinearSolver, Operator, VectorSpace
+from morfunc.protocols import LinearSolver
 from morfunc.solvers.condensation import Condensation
-from morfunc.vectors.array import Vectors, wrap
+from morfunc.solvers.newton import Newton
+from morfunc.vectors.array import Vectors, VectorsLike, owned, wrap
 
 
 @record
-class StationaryModel(Record):
+class StationaryModel(Equations):
     """The problem ``operator(u; mu) = rhs(mu)``, with the outputs ``outputs(u; mu)``.
 
     Parameters
@@ -53,7 +45,8 @@ class StationaryModel(Record):
         an expression or a function of `mu`. With it, reduced models bound their error. `certify`
         derives one.
     solver
-        A value from `morfunc.solvers`, to use in place of the operator's own.
+        A value from `morfunc.solvers`, to use in place of the operator's own. A nonlinear model is
+        solved by `Newton`, which takes a linear solver given here for its Jacobians.
 
     Examples
     --------
@@ -65,16 +58,6 @@ class StationaryModel(Record):
     (array([1., 2.]), array([3.]))
     """
 
-    operator: Operator
-    rhs: Operator
-    outputs: Operator | None
-    product: Operator | None
-    coercivity: Coercivity | None
-    solver: LinearSolver | None
-    #: Whether morfunc derived the coercivity bound. Then it holds wherever it is positive, and is
-    #: that of `_equations`. A user's bound is trusted only inside the parameter space.
-    _proven: bool = attrs.field(init=False)
-
     def __init__(
         self,
         operator: Any,
@@ -83,65 +66,21 @@ class StationaryModel(Record):
         outputs: Any = None,
         product: Any = None,
         coercivity: Any = None,
-        solver: LinearSolver | None = None,
+        solver: LinearSolver | Newton | None = None,
     ) -> None:
-        self._set(operator=as_square(operator, "the operator"), solver=as_solver(solver))
-        self._set(
-            rhs=as_column(rhs, self.space, "the right-hand side"),
-            outputs=None if outputs is None else as_outputs(outputs, self.space),
-        )
-        parameters = self.parameters
-        if time in parameters:
-            raise InputError("a stationary model cannot depend on morfunc.time")
-        self._set(
-            _proven=False,
-            product=None if product is None else as_product(product, self.space),
-            coercivity=None if coercivity is None else as_coercivity(coercivity, parameters),
-        )
+        self._set_parts(operator, rhs, outputs, solver)
+        if time in self._timed:
+            raise InputError("a stationary model cannot depend on time; see InstationaryModel")
+        self._set_norms(product, coercivity)
 
-    def with_(self, **changes: Any) -> Self:
-        """Return a copy with some arguments changed.
-
-        A coercivity bound that morfunc derived does not carry over to another operator or product.
-        """
-        if not self._proven or "coercivity" in changes:
-            return super().with_(**changes)
-        if changes.keys() & {"operator", "product"}:
-            return super().with_(**changes, coercivity=None)
-        return super().with_(**changes)._as_proven()
-
-    def _as_proven(self) -> Self:
-        return self._trusted(**self.__getstate__() | {"_proven": self.coercivity is not None})
-
-    @cached
-    def _dirichlet(self) -> DirichletRows | None:
-        return DirichletRows.of(self.operator, self.rhs, self.parameters.grid(1)[0])
-
-    @cached
-    def _equations(self) -> tuple[Operator, Operator]:
-        """An operator and a right-hand side with the same solutions, and no Dirichlet columns."""
-        eliminated = None if self._dirichlet is None else self._dirichlet.eliminated()
-        return eliminated or (self.operator, self.rhs)
-
-    def _coercive(self) -> tuple[Operator, Operator]:
-        """Return the operator and the right-hand side that the coercivity bound is about."""
-        return self._equations if self._proven else (self.operator, self.rhs)
-
-    @property
-    def space(self) -> VectorSpace[Any]:
-        """The space of the solutions."""
-        return self.operator.source
-
-    @cached
-    def parameters(self) -> ParameterSpace:
-        """All parameters of the operator, the right-hand side and the outputs."""
-        return gather([self.operator, self.rhs, self.outputs])
-
-    def solve(self, mu: Any = None) -> Vectors:
-        """Return the solution, as an array of one vector."""
+    def solve(self, mu: Any = None, *, guess: VectorsLike | None = None) -> Vectors:
+        """Return the solution, as an array of one vector. Newton starts at `guess`, or at zero."""
         mu = self.parameters.parse(mu)
+        start = None if guess is None else owned(guess, self.space, "the guess")
+        if start is not None and len(start) != 1:
+            raise InputError(f"the guess must be one vector, got {len(start)}")
         with naming(mu):
-            return self._inverse(mu)(apply(self.rhs, UNIT, mu))
+            return self._solver(mu)(apply(self.rhs, UNIT, mu), start)
 
     def output(self, mu: Any = None) -> Array:
         """Solve, and return the outputs, of shape ``(p,)``."""
@@ -149,7 +88,6 @@ class StationaryModel(Record):
         return self._output(self.solve(mu), mu)
 
     def _solve_often(self, mu: Mu) -> Vectors:
-        """Like `solve`, for a caller who will solve often enough to repay a preparation."""
         if self._condensed is not None:
             coefficients, condensation = self._condensed
             load = apply(self.rhs, UNIT, mu).data[:, 0]
@@ -157,14 +95,6 @@ class StationaryModel(Record):
             if u is not None:
                 return wrap(self.space, u[:, None])
         return self.solve(mu)
-
-    @property
-    def _sparse(self) -> bool:
-        """Whether solves go to the default sparse solver, which works on one core."""
-        return not self.solver and all(
-            isinstance(term, MatrixOperator) and not term._dense and not term.solver
-            for _, term in expand(self.operator)
-        )
 
     @cached
     def _condensed(self) -> tuple[Coefficients, Condensation] | None:
@@ -179,15 +109,15 @@ class StationaryModel(Record):
     def _output(self, u: Vectors, mu: Mu) -> Array:
         return outputs_of(self.outputs, u, mu)[:, 0]
 
-    def _inverse(self, mu: Mu) -> Solve:
+    def _solver(self, mu: Mu) -> Callable[[Vectors, Vectors | None], Vectors]:
         """Prepare the solver, unless the operator is that of the last solve."""
         operator = assemble(self.operator, mu)
-        last: tuple[Operator, Solve] | None = vars(self).get("_last")
+        last = vars(self).get("_last")
         if last is None or last[0] is not operator:
             # Let go first, so that two factorizations never take memory at the same time.
             last = None
             self._set(_last=None)
-            last = (operator, inverse(operator, self.solver))
+            last = (operator, equation_solver(operator, self.solver))
             self._set(_last=last)
         return last[1]
 

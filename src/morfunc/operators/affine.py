@@ -2,14 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Iterable
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
 
 from morfunc._base.checks import Array, describe
 from morfunc._base.record import cached, record
-from morfunc.errors import InputError, InputTypeError
+from morfunc.errors import InputError, InputTypeError, SolverError
 from morfunc.operators.base import (
     NO_MU,
     BaseOperator,
@@ -22,13 +26,14 @@ from morfunc.operators.base import (
     is_constant,
 )
 from morfunc.operators.convert import as_operator
-from morfunc.operators.fixed import assemble, jacobian
+from morfunc.operators.fixed import assemble, jacobian, restricted
 from morfunc.operators.matrix import explicit
 from morfunc.parameters.coefficients import Coefficients, split
 from morfunc.parameters.expressions import Expression, as_expression, times
 from morfunc.parameters.samples import Mu
 from morfunc.parameters.space import ParameterSpace, gather
 from morfunc.protocols import Operator, VectorSpace
+from morfunc.solvers.krylov import GMRES
 from morfunc.vectors.array import Vectors, axpy
 
 
@@ -142,12 +147,32 @@ class AffineOperator(BaseOperator):
     def _assemble(self, mu: Mu) -> Operator:
         return weighted_sum(self._thetas(mu), [assemble(t.operator, mu) for t in self._flat])
 
+    def _restricted(self, dofs: NDArray[np.intp]) -> tuple[Operator, NDArray[np.intp]]:
+        parts = [restricted(term.operator, dofs) for term in self._flat]
+        stencil = np.unique(np.concatenate([needed for _, needed in parts]))
+        identity = scipy.sparse.eye_array(len(stencil), format="csr")
+        terms = (affine([1], [small]) @ identity[np.searchsorted(stencil, s)] for small, s in parts)
+        return AffineOperator([term.coefficient for term in self._flat], terms), stencil
+
     def _inverse(self) -> Solve:
-        (coefficient, term), *others = self._flat
-        if others or not coefficient():
-            return super()._inverse()
-        solve = inverse(term)
-        return lambda v: solve(v / coefficient())
+        terms = [(coefficient(), term) for coefficient, term in self._flat]
+        if len(terms) == 1 and terms[0][0]:
+            solve = inverse(terms[0][1])
+            return lambda v: solve(v / terms[0][0])
+        # Interpolated terms have a low rank. With the rest inverted, GMRES takes that many steps.
+        ranks = [getattr(term, "_rank", self.source.dim) for _, term in terms]
+        rest = [pair for pair, rank in zip(terms, ranks, strict=True) if 2 * rank > self.source.dim]
+        if 0 < len(rest) < len(terms):
+            with contextlib.suppress(SolverError):
+                main = weighted_sum(np.array([c for c, _ in rest]), [term for _, term in rest])
+                steps = sum(rank for rank in ranks if 2 * rank <= self.source.dim) + 2
+                return _preconditioned(self, inverse(main), steps)
+        return super()._inverse()
+
+
+def _preconditioned(operator: Operator, solve: Solve, steps: int) -> Solve:
+    preconditioner = SimpleNamespace(source=operator.source, apply=lambda u, mu: solve(u))
+    return GMRES(preconditioner=preconditioner, restart=steps).prepare(operator)
 
 
 def weighted_sum(weights: Array, operators: list[Operator]) -> Operator:

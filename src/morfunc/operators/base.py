@@ -10,15 +10,18 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from morfunc._base.checks import describe, require
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from morfunc._base.checks import Array, NotFinite, as_indices, describe, require
 from morfunc._base.record import Record
 from morfunc.errors import AbilityError, InputError, SolverError
 from morfunc.parameters.expressions import ONE, Expression, as_expression, is_coefficient
-from morfunc.parameters.samples import Mu
+from morfunc.parameters.samples import Mu, Samples
 from morfunc.parameters.space import ParameterSpace, as_parameter_space
 from morfunc.protocols import LinearSolver, Operator, VectorSpace
 from morfunc.solvers.krylov import Automatic
-from morfunc.vectors.array import Vectors, VectorsLike, as_vectors, owned
+from morfunc.vectors.array import Vectors, VectorsLike, as_vectors, concat, owned, wrap
 
 NO_PARAMETERS = ParameterSpace()
 NO_MU = NO_PARAMETERS.parse(None)
@@ -26,6 +29,8 @@ NO_MU = NO_PARAMETERS.parse(None)
 UNIT = owned([1.0])
 
 Solve = Callable[[Vectors], Vectors]
+#: An operator on plain arrays, which applies each column at a parameter of its own.
+Kernel = Callable[[Array], Array]
 
 
 class Term(NamedTuple):
@@ -72,10 +77,20 @@ class BaseOperator(Record):
         return self._apply_adjoint(owned(v, self.range, "the argument"), self._mu(mu))
 
     def apply_inverse(self, v: VectorsLike, mu: Any = None) -> Vectors:
-        """Solve ``A(mu) u = v`` for each vector of `v`, reusing the last factorization."""
+        """Solve ``A(u; mu) = v`` for each vector of `v`.
+
+        A linear operator reuses its last factorization; a nonlinear one takes Newton steps from 0.
+        """
+        from morfunc.operators.fixed import equation_solver
+
         v, mu = owned(v, self.range, "the right-hand side"), self._mu(mu)
         with naming(mu):
-            return inverse(self.assemble(mu))(v)
+            solve = equation_solver(self.assemble(mu), None)
+            return solve(v, None) if self.linear or not v else concat([solve(b, None) for b in v])
+
+    def restricted(self, dofs: ArrayLike) -> tuple[Operator, NDArray[np.intp]]:
+        """Return an operator for some entries of the result, and the entries that it needs."""
+        return self._restricted(as_indices(dofs, self.range.dim, "entries"))
 
     def assemble(self, mu: Any = None) -> Operator:
         """Return the operator at `mu`, without parameters; a `MatrixOperator` where possible."""
@@ -110,6 +125,26 @@ class BaseOperator(Record):
 
     def _assemble(self, mu: Mu) -> Operator:
         return self
+
+    def _restricted(self, dofs: NDArray[np.intp]) -> tuple[Operator, NDArray[np.intp]]:
+        raise AbilityError(f"{describe(self)} has no `restricted`, which deim needs")
+
+    def _kernel(self, samples: Samples) -> Kernel:
+        """Prepare an operator on NumPy vectors for many calls, with as few checks as it can."""
+        mus = list(samples)
+
+        def column(x: Array, mu: Mu) -> Any:
+            try:
+                return self._apply(wrap(self.source, x[:, None]), mu).data[:, 0]
+            except NotFinite:
+                return np.full(self.range.dim, np.nan)
+
+        return lambda x: np.transpose(list(map(column, x.T, mus)))
+
+    @property
+    def _rank(self) -> int:
+        """An upper bound of the rank."""
+        return self.source.dim
 
     def _expand(self) -> tuple[Term, ...]:
         """Write the operator as a flat sum, with as many parameters as possible in front."""
@@ -197,8 +232,7 @@ def apply_adjoint(operator: Operator, v: Vectors, mu: Mu = NO_MU) -> Vectors:
 
 def inverse(operator: Operator, solver: LinearSolver | None = None) -> Solve:
     """Return a function that solves with an assembled operator, by its own means by default."""
-    if operator.source != operator.range:
-        raise InputError(f"only a square operator has an inverse, not {describe(operator)}")
+    require_square(operator)
     if solver is None and isinstance(operator, BaseOperator):
         return operator._inverse()
     own = getattr(operator, "apply_inverse", None)
@@ -208,20 +242,26 @@ def inverse(operator: Operator, solver: LinearSolver | None = None) -> Solve:
     return (solver or Automatic()).prepare(operator)
 
 
+def require_square(operator: Operator) -> None:
+    if operator.source != operator.range:
+        raise InputError(f"only a square operator has an inverse, not {describe(operator)}")
+
+
 def require_linear(operator: Operator, purpose: str) -> None:
     if not operator.linear:
         raise AbilityError(f"{purpose} needs a linear operator, but {describe(operator)} is not")
 
 
 @contextmanager
-def naming(mu: Mu) -> Iterator[None]:
-    """Make a solver's failure say at which parameter it happened."""
+def naming(mu: Mu, where: str = "") -> Iterator[None]:
+    """Make a solver's failure say at which parameter, and where else, it happened."""
     try:
         yield
     except SolverError as error:
-        if not mu or str(error).startswith("at mu = "):
-            raise
-        raise SolverError(f"at mu = {mu}: {error}") from error
+        place = ", ".join(filter(None, [f"at mu = {mu}" if mu else "", where]))
+        if place and not str(error).startswith("at mu = "):
+            error.args = (f"{place}: {error}",)
+        raise
 
 
 def _checked(operator: Operator, result: Any, space: VectorSpace[Any], count: int) -> Vectors:

@@ -24,6 +24,7 @@ from morfunc.operators.base import (
     inverse,
     is_constant,
 )
+from morfunc.operators.composed import AdjointOperator, ComposedOperator
 from morfunc.operators.convert import as_operator
 from morfunc.operators.fixed import assemble, jacobian
 from morfunc.operators.matrix import MatrixOperator, explicit, first_solver
@@ -191,6 +192,12 @@ class BlockOperator(BaseOperator):
             [solve(part) for solve, part in zip(solves, self._rows.split(v), strict=True)]
         )
 
+    def _as_composition(self) -> Operator:
+        """Write an operator with one block as that block between two constant factors."""
+        ((i, j, operator),) = self._entries
+        into, out_of = _Embedding(self._rows, i), AdjointOperator(_Embedding(self._columns, j))
+        return ComposedOperator(into, ComposedOperator(operator, out_of))
+
     def _with(self, entries: Iterable[Entry]) -> Operator:
         """Return the operator with other blocks; as one matrix, if they all are matrices."""
         result = BlockOperator(tuple(entries), self._columns, self._rows)
@@ -205,6 +212,28 @@ class BlockOperator(BaseOperator):
         for (i, j, _), matrix in zip(result._entries, matrices, strict=True):
             grid[i][j] = scipy.sparse.csr_array(matrix.matrix)
         return MatrixOperator._of(scipy.sparse.block_array(grid), first_solver(matrices))
+
+
+@record
+class _Embedding(BaseOperator):
+    """Puts vectors into one block, and zero into the others."""
+
+    space: BlockSpace
+    index: int
+
+    @property
+    def source(self) -> VectorSpace[Any]:
+        return self.space.spaces[self.index]
+
+    @property
+    def range(self) -> VectorSpace[Any]:
+        return self.space
+
+    def _apply(self, u: Vectors, mu: Mu) -> Vectors:
+        return _collect(self.space, [(self.index, u)])
+
+    def _apply_adjoint(self, v: Vectors, mu: Mu) -> Vectors:
+        return self.space.split(v)[self.index]
 
 
 def _collect(space: BlockSpace, images: list[tuple[int, Vectors]]) -> Vectors:

@@ -4,6 +4,9 @@ from __future__ import annotations
 
 from typing import Any
 
+import numpy as np
+from numpy.typing import NDArray
+
 from morfunc._base.checks import describe
 from morfunc._base.record import cached, record
 from morfunc.errors import InputError
@@ -19,7 +22,7 @@ from morfunc.operators.base import (
     require_linear,
 )
 from morfunc.operators.convert import as_operator
-from morfunc.operators.fixed import assemble, jacobian
+from morfunc.operators.fixed import assemble, jacobian, restricted
 from morfunc.operators.matrix import MatrixOperator, explicit, first_solver
 from morfunc.parameters.coefficients import conjugate
 from morfunc.parameters.expressions import ONE
@@ -84,6 +87,15 @@ class ComposedOperator(BaseOperator):
 
     def _assemble(self, mu: Mu) -> Operator:
         return _multiply(assemble(self.outer, mu), assemble(self.inner, mu))
+
+    def _restricted(self, dofs: NDArray[np.intp]) -> tuple[Operator, NDArray[np.intp]]:
+        outer, between = restricted(self.outer, dofs)
+        inner, stencil = restricted(self.inner, between)
+        return ComposedOperator(outer, inner), stencil
+
+    @property
+    def _rank(self) -> int:
+        return min(getattr(op, "_rank", op.source.dim) for op in (self.outer, self.inner))
 
     def _inverse(self) -> Solve:
         if self.inner.source != self.inner.range:

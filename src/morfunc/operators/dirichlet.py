@@ -7,7 +7,7 @@ have the same solutions.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 
@@ -27,62 +27,78 @@ _EXACT_PENALTY = 1 / EPS
 _PENALTY = 1e7
 
 
+_Matrices = list[tuple[Expression, MatrixOperator]]
+
+
 class DirichletRows:
-    """The unit rows of an affine sum of matrices. They do not depend on the right-hand side."""
+    """The unit rows of a model whose operator, and mass if it has one, are sums of matrices."""
 
     @classmethod
-    def of(cls, operator: Operator, rhs: Operator, mu: Mu) -> DirichletRows | None:
+    def of(cls, parts: Mapping[str, Operator], mu: Mu) -> DirichletRows | None:
         """Look for them, if all terms are matrices. `mu` sets the scale and sign of the terms."""
-        terms, sources = _matrices(operator), expand(rhs)
-        if not terms or not all(is_constant(source) for _, source in sources):
+        square = {name: _matrices(parts[name]) for name in ("operator", "mass") if name in parts}
+        sources = [t for name in ("rhs", "initial") if name in parts for t in expand(parts[name])]
+        if not all(square.values()) or not all(is_constant(source) for _, source in sources):
             return None
-        return cls(terms, [(phi, apply(source, UNIT).data[:, 0]) for phi, source in sources], mu)
+        loads = [(phi, apply(source, UNIT).data[:, 0]) for phi, source in sources]
+        return cls(square["operator"], square.get("mass", []), loads, mu)
 
     def __init__(
-        self,
-        terms: list[tuple[Expression, MatrixOperator]],
-        loads: list[tuple[Expression, Array]],
-        mu: Mu,
+        self, terms: _Matrices, masses: _Matrices, loads: list[tuple[Expression, Array]], mu: Mu
     ) -> None:
-        self._terms = terms
-        self._loads = loads
+        self._terms, self._masses, self._loads, self._mu = terms, masses, loads, mu
         matrices = [term.matrix for _, term in terms]
-        self._weights = np.array([theta(mu) for theta, _ in terms])
+        weights = np.array([theta(mu) for theta, _ in terms])
         diagonals = np.array([matrix.diagonal() for matrix in matrices])
-        self._weighted = weighted = self._weights[:, None] * diagonals
+        weighted = weights[:, None] * diagonals
         size = abs(weighted).sum(axis=0)
-        rest = abs(self._weights) @ np.array([off_diagonal_sums(matrix) for matrix in matrices])
-        rows, columns = coupling(matrices)
+        rest = abs(weights) @ np.array([off_diagonal_sums(matrix) for matrix in matrices])
+        rows, columns = coupling(matrices + [term.matrix for _, term in masses])
         self._free = rows & ~((rest > 0) & (size >= _EXACT_PENALTY * rest))
         # Rows that are decoupled both ways, and have the right sign, can stay as they are.
         awkward = columns | (weighted.real < 0).any(axis=0)
         self._fixed = ~self._free & diagonals.any(axis=0) & awkward
         self._diagonals = np.where(rows & (abs(weighted) < 4 * EPS * size), 0, diagonals)
         loaded = np.any([load != 0 for _, load in self._loads], axis=0)
+        if masses and (self._fixed & loaded).any():
+            # Such an unknown follows a differential equation, which cannot be solved beforehand.
+            self._fixed[:] = False
         #: Whether boundary data is imposed by a penalty that is too small to eliminate.
         self.penalized = bool((self._free & loaded & (rest > 0) & (size > _PENALTY * rest)).any())
 
-    def eliminated(self) -> tuple[Operator, Operator] | None:
-        """Return the new operator and right-hand side, or `None` if there is nothing to do."""
-        fixed, inner = self._fixed, self._weighted[:, self._free].real
-        if not fixed.any() or not inner.any():
-            return None
-        # The new diagonal joins the largest term, so that the sum gets no further coefficient.
-        host = int(abs(inner).sum(axis=1).argmax())
-        weight = self._weights[host]
-        unit = abs(inner.sum(axis=0)).max() / np.copysign(abs(weight), weight.real)
-        terms = []
+    def eliminated(self) -> dict[str, Operator]:
+        """Return the parts that change."""
+        fixed = self._fixed
+        units = self._units(self._terms) if fixed.any() else None
+        if units is None:
+            return {}
+        parts = {"operator": self._cleared(self._terms, units)}
+        if self._masses:
+            mass_units = self._units(self._masses) or [0.0] * len(self._masses)
+            return parts | {"mass": self._cleared(self._masses, mass_units)}
         loads = [Term(phi, _column(np.where(fixed, 0, load))) for phi, load in self._loads]
-        boundary = list(self._boundary_values())
-        for q, (theta, term) in enumerate(self._terms):
-            diagonal = unit if q == host else 0.0
-            matrix = with_unit_rows(term.matrix, fixed, diagonal)
-            terms.append(Term(theta, MatrixOperator._of(matrix, term.solver)))
-            for coefficient, values in boundary:
-                moved = np.where(fixed, diagonal * values, -(term.matrix @ values))
+        for coefficient, values in self._boundary_values():
+            for (theta, term), unit in zip(self._terms, units, strict=True):
+                moved = np.where(fixed, unit * values, -(term.matrix @ values))
                 if moved.any():
                     loads.append(Term(theta * coefficient, _column(moved)))
-        return from_terms(terms), from_terms(loads)
+        return parts | {"rhs": from_terms(loads)}
+
+    def _units(self, terms: _Matrices) -> list[float] | None:
+        """Choose the new diagonal. It joins the largest term, so no coefficient is added."""
+        weights = np.array([theta(self._mu) for theta, _ in terms])
+        inner = (weights[:, None] * [term.matrix.diagonal()[self._free] for _, term in terms]).real
+        if not inner.any():
+            return None
+        host = int(abs(inner).sum(axis=1).argmax())
+        unit = abs(inner.sum(axis=0)).max() / np.copysign(abs(weights[host]), weights[host].real)
+        return [unit if q == host else 0.0 for q in range(len(terms))]
+
+    def _cleared(self, terms: _Matrices, units: list[float]) -> Operator:
+        return from_terms(
+            Term(theta, MatrixOperator._of(with_unit_rows(op.matrix, self._fixed, unit), op.solver))
+            for (theta, op), unit in zip(terms, units, strict=True)
+        )
 
     def _boundary_values(self) -> Iterator[tuple[Expression, Array]]:
         """Solve the unit rows, as a sum of ``coefficient(mu) * values``."""
@@ -99,7 +115,7 @@ class DirichletRows:
                 yield phi / divisor, values
 
 
-def _matrices(operator: Operator) -> list[tuple[Expression, MatrixOperator]]:
+def _matrices(operator: Operator) -> _Matrices:
     """Return the terms, or none unless every one is a matrix."""
     found = []
     for coefficient, term in expand(operator):

@@ -2,21 +2,29 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from morfunc._base.checks import require
 from morfunc._base.record import record
 from morfunc.operators.base import (
+    NO_MU,
     BaseOperator,
     Solve,
     apply,
     apply_adjoint,
+    inverse,
     parameters_of,
+    require_square,
 )
 from morfunc.operators.convert import as_operator
 from morfunc.parameters.samples import Mu
-from morfunc.protocols import Operator, VectorSpace
-from morfunc.vectors.array import Vectors, as_vectors
+from morfunc.protocols import LinearSolver, Operator, VectorSpace
+from morfunc.solvers.newton import Newton
+from morfunc.vectors.array import Vectors, as_vectors, zeros
 
 
 def assemble(operator: Operator, mu: Mu) -> Operator:
@@ -32,6 +40,30 @@ def jacobian(operator: Operator, u: Vectors, mu: Mu) -> Operator:
         return assemble(operator, mu)
     derivative = require(operator, "jacobian", "the derivative of a nonlinear operator")
     return as_operator(derivative(u, mu or None), "the Jacobian")
+
+
+def restricted(operator: Operator, dofs: NDArray[np.intp]) -> tuple[Operator, NDArray[np.intp]]:
+    small, stencil = require(operator, "restricted", "deim")(dofs)
+    return as_operator(small, "a restricted operator"), np.asarray(stencil, np.intp)
+
+
+def equation_solver(
+    operator: Operator, solver: LinearSolver | Newton | None
+) -> Callable[[Vectors, Vectors | None], Vectors]:
+    """Return a function of a right-hand side and a guess, for an operator without parameters."""
+    newton = solver if isinstance(solver, Newton) else Newton(solver=solver)
+    given = operator.operator if isinstance(operator, FixedOperator) else operator
+    own = not isinstance(given, BaseOperator) and hasattr(given, "apply_inverse") and not solver
+    if operator.linear or own:
+        solve = inverse(operator, newton.solver)
+        return lambda b, guess: solve(b)
+    require_square(operator)
+    return lambda b, guess: newton._solve(
+        lambda u: apply(operator, u),
+        lambda u: inverse(jacobian(operator, u, NO_MU), newton.solver),
+        b,
+        guess or zeros(operator.source, 1),
+    )
 
 
 @record
@@ -61,6 +93,10 @@ class FixedOperator(BaseOperator):
 
     def _jacobian(self, u: Vectors, mu: Mu) -> Operator:
         return jacobian(self.operator, u, self.mu)
+
+    def _restricted(self, dofs: NDArray[np.intp]) -> tuple[Operator, NDArray[np.intp]]:
+        small, stencil = restricted(self.operator, dofs)
+        return FixedOperator(small, self.mu), stencil
 
     def _inverse(self) -> Solve:
         own = getattr(self.operator, "apply_inverse", None)

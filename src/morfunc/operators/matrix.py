@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from numpy.typing import NDArray
 
-from morfunc._base.checks import Array, Matrix, as_matrix, describe, lock
+from morfunc._base.checks import Array, Matrix, as_matrix, lock
 from morfunc._base.record import cached, record
-from morfunc.errors import InputTypeError
 from morfunc.operators.base import BaseOperator, Solve, inverse
 from morfunc.parameters.samples import Mu
 from morfunc.protocols import LinearSolver, Operator, VectorSpace
-from morfunc.solvers.direct import Dense, SparseDirect
-from morfunc.vectors.array import Vectors, as_space, wrap
+from morfunc.solvers.direct import Dense, SparseDirect, as_solver
+from morfunc.vectors.array import Vectors, as_space, wrap, zeros
 from morfunc.vectors.numpy_space import NumpySpace
 
 
@@ -95,6 +95,11 @@ class MatrixOperator(BaseOperator):
     def _apply_adjoint(self, v: Vectors, mu: Mu) -> Vectors:
         return wrap(self.source, (self._matrix.T @ v.data.conj()).conj())
 
+    def _restricted(self, dofs: NDArray[np.intp]) -> tuple[Operator, NDArray[np.intp]]:
+        rows = scipy.sparse.csr_array(self._matrix[dofs])
+        stencil = np.unique(rows.indices).astype(np.intp)
+        return MatrixOperator._of(rows[:, stencil]), stencil
+
     @cached
     def _factorization(self) -> Solve:
         return inverse(self, self.solver or (Dense() if self._dense else SparseDirect()))
@@ -133,6 +138,9 @@ class IdentityOperator(BaseOperator):
     def _apply_adjoint(self, v: Vectors, mu: Mu) -> Vectors:
         return v
 
+    def _restricted(self, dofs: NDArray[np.intp]) -> tuple[Operator, NDArray[np.intp]]:
+        return IdentityOperator(len(dofs)), dofs
+
     def _inverse(self) -> Solve:
         return lambda v: v
 
@@ -158,6 +166,27 @@ class ColumnOperator(BaseOperator):
         return wrap(self.source, np.array(self.columns.inner(v)))
 
 
+@record
+class ZeroColumn(BaseOperator):
+    """A right-hand side or an initial value that was left out. It takes no memory."""
+
+    space: VectorSpace[Any]
+
+    @property
+    def source(self) -> NumpySpace:
+        return NumpySpace(1)
+
+    @property
+    def range(self) -> VectorSpace[Any]:
+        return self.space
+
+    def _apply(self, u: Vectors, mu: Mu) -> Vectors:
+        return zeros(self.space, len(u))
+
+    def _apply_adjoint(self, v: Vectors, mu: Mu) -> Vectors:
+        return zeros(self.source, len(v))
+
+
 def explicit(operator: Operator) -> MatrixOperator | None:
     """Return an assembled operator as a matrix, if it is one in all but name."""
     if isinstance(operator, MatrixOperator):
@@ -173,11 +202,3 @@ def first_solver(operators: Sequence[Operator]) -> LinearSolver | None:
     """Return the solver that a sum or product of these operators inherits."""
     solvers = (op.solver for op in operators if isinstance(op, MatrixOperator))
     return next(filter(None, solvers), None)
-
-
-def as_solver(solver: Any) -> LinearSolver | None:
-    if solver is not None and (isinstance(solver, type) or not hasattr(solver, "prepare")):
-        raise InputTypeError(
-            f"solver must be a value such as morfunc.solvers.CG(), got {describe(solver)}"
-        )
-    return solver

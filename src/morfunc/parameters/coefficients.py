@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from morfunc._base.checks import Array
 from morfunc.parameters.expressions import ONE, Call, Component, Constant, Expression, call
+from morfunc.parameters.pointwise import PointValue, Pointwise
 from morfunc.parameters.samples import Samples
 from morfunc.parameters.space import ParameterSpace
 
@@ -51,26 +53,36 @@ class Coefficients:
         self._weights = np.zeros((len(parts), space.dimension), dtype)
         self._offsets = np.zeros(len(parts), dtype)
         self._general: list[int] = []
+        self._fields: dict[int, tuple[Pointwise, list[tuple[int, int, complex]]]] = {}
         for q, (factor, rest) in enumerate(parts):
             if isinstance(rest, Component):
                 self._weights[q, space._slices[rest.parameter.name].start + rest.index] = factor
             elif rest == ONE:
                 self._offsets[q] = factor
+            elif isinstance(rest, PointValue):
+                entry = self._fields.setdefault(id(rest.values), (rest.values, []))
+                entry[1].append((q, rest.index, factor))
             else:
                 self._general.append(q)
 
     def batch(self, samples: Samples) -> Array:
         """Return the values, of shape ``(len(expressions), len(samples))``."""
         values: Array = self._weights @ samples._array.T + self._offsets[:, None]
-        for q in self._general:
-            row = self._expressions[q](samples)
-            values = values.astype(np.result_type(values, row), copy=False)
-            values[q] = row
+        for rows, block in self._others(samples):
+            values = values.astype(np.result_type(values, block), copy=False)
+            values[rows] = block
         return values
+
+    def _others(self, samples: Samples) -> Iterator[tuple[Any, Array]]:
+        for q in self._general:
+            yield q, self._expressions[q](samples)
+        for field, members in self._fields.values():
+            rows, indices, factors = map(np.array, zip(*members, strict=True))
+            yield rows, factors[:, None] * field(samples)[indices]
 
     def single(self, flat: Array) -> Array:
         """Return the values at one flat `mu`."""
-        if self._general:
+        if self._general or self._fields:
             return self.batch(self._space._wrap(flat[None]))[:, 0]
         values: Array = self._weights.dot(flat) + self._offsets
         return values

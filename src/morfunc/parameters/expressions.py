@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import numbers
-import sys
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NoReturn, overload
 
@@ -299,7 +298,7 @@ class Call(Expression):
 
 
 #: The time, as a coefficient. To operators it is a parameter like any other.
-time = Parameter("time", -sys.float_info.max, sys.float_info.max)
+time = Parameter("time", -1e300, 1e300)
 
 ONE = Constant(1.0)
 

@@ -262,6 +262,10 @@ class ParameterSpace(Record):
             np.clip(mapped, low, high, out=t)
         return self._wrap(unit)
 
+    def _from_named(self, values: Mapping[str, Array]) -> Samples:
+        """Collect samples from arrays of shape ``(size, count)``, among which may be others."""
+        return self._wrap(np.concatenate([values[name] for name in self.names]).T)
+
     def _wrap(self, array: Array) -> Samples:
         return Samples._trusted(space=self, _array=read_only(array))
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from morfunc._base.checks import Array, as_floats, describe, read_only
+from morfunc._base.checks import Array, as_floats, describe
 from morfunc._base.record import record
 from morfunc.errors import InputError, InputTypeError
 from morfunc.parameters.expressions import (
@@ -153,12 +153,11 @@ class Function(Expression):
         return self.space
 
     def _evaluate(self, values: Mapping[str, Array]) -> Array:
-        own = {name: values[name] for name in self.space.names}
-        rows = read_only(np.concatenate(list(own.values())).T)
+        rows = self.space._from_named(values)
         if self.vectorized:
-            results = self.function(own)
+            results = self.function(rows._by_name())
         else:
-            results = [np.squeeze(self.function(mu)) for mu in self.space._wrap(rows)]
+            results = [np.squeeze(self.function(mu)) for mu in rows]
         array = as_floats(results, f"the result of {self}")
         if array.size != len(rows):
             raise InputError(

@@ -1,5 +1,6 @@
 """Ready-made models."""
 
+from morfunc.problems.conservation import burgers
 from morfunc.problems.thermal import thermal_block
 
-__all__ = ["thermal_block"]
+__all__ = ["burgers", "thermal_block"]

@@ -5,24 +5,20 @@ from __future__ import annotations
 import warnings
 from typing import Any, TypeVar
 
-import numpy as np
-
 from morfunc.errors import CertificationError, InputError, MorfuncWarning, SolverError
 from morfunc.estimators.definiteness import smallest_ratio
 from morfunc.estimators.min_theta import min_theta
-from morfunc.linalg.orthogonal import orthonormalize
+from morfunc.estimators.probe import probe_of
+from morfunc.models.equations import Equations
+from morfunc.models.instationary import InstationaryModel
 from morfunc.models.reduced import ReducedModel
-from morfunc.models.stationary import StationaryModel
-from morfunc.operators.base import UNIT, apply, expand
 from morfunc.reduction.projection import equations_of
-from morfunc.vectors.array import Vectors, as_vectors, concat
+from morfunc.solvers.steppers import ImplicitEuler
 
-M = TypeVar("M", StationaryModel, ReducedModel)
+M = TypeVar("M", bound=Equations | ReducedModel)
 
 #: Min-theta is sharp at the reference; this keeps rounding from tipping it over.
 _SAFETY = 1 - 1e-9
-#: How often a probe is mixed with its images under all terms, to break their symmetries.
-_ROUNDS = 4
 
 
 def certify(model: M, *, reference: Any = None) -> M:
@@ -39,7 +35,7 @@ def certify(model: M, *, reference: Any = None) -> M:
     Parameters
     ----------
     model
-        A linear model that is affine in its parameters.
+        A linear model that is affine in its parameters, stationary or not.
     reference
         The `mu` of the energy product. By default it is where the coefficients are smallest, which
         gives the weakest norm and the sharpest bounds.
@@ -59,27 +55,34 @@ def certify(model: M, *, reference: Any = None) -> M:
     >>> round(model.coercivity(0.1), 2), round(model.coercivity(10), 2)
     (0.1, 1.0)
     """
-    if equations_of(model).coercivity is not None:
+    equations = equations_of(model)
+    if equations.coercivity is not None:
         if reference is not None:
             raise InputError(
                 "reference= has no effect, as the model has a coercivity bound already; "
                 "remove that first, with with_(product=None, coercivity=None)"
             )
         return model
+    result: Any = _certified(equations, reference)
     if isinstance(model, ReducedModel):
         _warn("a reduced model cannot be bounded afterwards; this serves only to reduce it again")
-        result = model.with_(model=certify(model.model, reference=reference))
-        return result._bounded_by(model._estimator)
-    if model._dirichlet and model._dirichlet.penalized:
+        result = model.with_(model=result)._bounded_by(model._estimator)
+    elif isinstance(model, InstationaryModel) and not isinstance(model.stepper, ImplicitEuler):
+        _warn(f"only ImplicitEuler has an error bound, so reductions with {model.stepper} get none")
+    if equations._dirichlet and equations._dirichlet.penalized:
         _warn(
             "boundary data is imposed by a penalty, which will swamp the energy norm and so any "
             "relative tolerance; export the matrices with unit rows, or with a penalty of 1e30"
         )
-    space = model.parameters
-    reference = None if reference is None else space.parse(reference)
+    return result  # type: ignore[no-any-return]
+
+
+def _certified(model: Equations, reference: Any) -> Equations:
+    if reference is not None:
+        reference = model._at_states(model.parameters.parse(reference)._alone())[0]
     try:
-        probe = _probe(model)
-        energy, bound = min_theta(model._equations[0], space, reference, probe)
+        probe = probe_of(model)
+        energy, bound = min_theta(model, reference, probe)
         ratio = 1.0 if model.product is None else smallest_ratio(energy, model.product, probe)
     except CertificationError:
         raise
@@ -89,25 +92,6 @@ def certify(model: M, *, reference: Any = None) -> M:
         raise CertificationError("cannot bound the energy from below by the model's product")
     coercivity = _SAFETY * ratio * bound
     return model.with_(product=model.product or energy, coercivity=coercivity)._as_proven()
-
-
-def _probe(model: StationaryModel) -> Vectors:
-    """Return a vector that has a part in every direction."""
-    space, normal = model.space, np.random.default_rng(0).standard_normal
-    if hasattr(space, "from_numpy"):
-        return as_vectors(normal(space.dim), space)
-    # Random vectors cannot be made here. Those that the model makes span all that errors can.
-    mu = model.parameters.grid(1)[0]
-    found = concat([model.solve(mu), *(apply(t.operator, UNIT, mu) for t in expand(model.rhs))])
-    for _ in range(_ROUNDS):
-        basis = orthonormalize(found)
-        probe = basis @ normal(len(basis))
-        found = concat([probe, *(apply(t.operator, probe, mu) for t in expand(model.operator))])
-    if not len(basis):
-        raise CertificationError(
-            "certify needs a right-hand side that is not zero, or a space with `from_numpy`"
-        )
-    return probe
 
 
 def _warn(message: str) -> None:

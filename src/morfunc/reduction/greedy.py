@@ -13,6 +13,7 @@ from morfunc._base.progress import ProgressOption, reporting
 from morfunc._base.threads import chunks, serial_blas
 from morfunc.errors import InputError, InputTypeError
 from morfunc.linalg.orthogonal import RANK_TOLERANCE
+from morfunc.linalg.svd import Truncation, decompose
 from morfunc.models.history import History
 from morfunc.models.reduced import ReducedModel
 from morfunc.parameters.samples import Samples
@@ -20,7 +21,7 @@ from morfunc.protocols import Model
 from morfunc.reduction.projection import Projection
 from morfunc.reduction.snapshots import Snapshots, Training, snapshots, solve, training_samples
 from morfunc.reduction.sweep import batches
-from morfunc.vectors.array import Vectors, as_vectors
+from morfunc.vectors.array import Vectors, as_vectors, weigh
 
 #: The relative tolerance of a search that was given no limit at all.
 _DEFAULT_RTOL = 1e-6
@@ -29,6 +30,8 @@ _DEFAULT_RTOL = 1e-6
 _GAIN = 0.25
 #: Full vectors that are reconstructed at a time to measure true errors.
 _BLOCK = 64
+#: A mode this far below the first is not worth a place in the basis yet.
+_SIGNIFICANT = 1e-4
 
 
 def greedy(
@@ -40,19 +43,21 @@ def greedy(
     atol: float | None = None,
     start: ReducedModel | None = None,
     criterion: Literal["estimate", "error"] | None = None,
+    modes: int = 1,
     progress: ProgressOption = None,
     pool: Executor | None = None,
 ) -> ReducedModel:
     """Reduce a model by adding, again and again, the solution that it approximates worst.
 
     Each step takes one full solve, and extends the projection and the error bound by one vector.
+    Of a trajectory, that is the leading POD mode of what the basis misses of it (POD-greedy).
     The search stops at the first limit that it reaches, or when the basis cannot grow;
     ``rom.history`` tells which. Without any limit, `rtol` is 1e-6.
 
     Parameters
     ----------
     model
-        A `StationaryModel` or a `ReducedModel`.
+        A stationary, time-dependent or reduced model.
     training
         The parameters to search, or `Snapshots` to spare the solves.
     size
@@ -64,6 +69,8 @@ def greedy(
     criterion
         ``"estimate"``, the error bound, is the default if the model has a coercivity bound. The
         true ``"error"`` takes a full solve for every training parameter first.
+    modes
+        How many modes of a trajectory a step adds. More take fewer solves, for a larger basis.
     progress, pool
         As in `snapshots`.
 
@@ -76,6 +83,7 @@ def greedy(
     ('rtol', True)
     """
     limits = _Limits.checked(size, rtol, atol)
+    as_count(modes, "modes", minimum=1)
     projection = Projection(model)
     search = _Search(model, projection, training, criterion, progress, pool)
     # Between the short calls of a step, idle BLAS threads would spin on the cores of the sweep.
@@ -93,12 +101,25 @@ def greedy(
             report(n, float(errors[worst]))
             if reason := limits.reached(n, errors[worst], first):
                 return search.result(n, reason)
-            if not projection.extend(search.snapshot(worst, size), RANK_TOLERANCE):
+            solution = search.snapshot(worst, size)
+            room = modes if size is None else min(modes, size - n)
+            if not projection.extend(_directions(solution, projection, room)):
                 return search.result(n, "rank")
             before, errors = errors[worst], search.errors()
-            if errors[worst] > _GAIN * before:
+            if len(solution) == 1 and errors[worst] > _GAIN * before:
                 return search.result(n, "rank")
             search.select(worst)
+
+
+def _directions(solution: Vectors, projection: Projection, count: int) -> Vectors:
+    """Return a single solution, or the leading modes of a trajectory's distance to the basis."""
+    if len(solution) == 1:
+        return solution
+    basis, product = projection.basis, projection.fom.product
+    missed = solution - basis @ basis.inner(weigh(product, solution))
+    found = decompose(missed, Truncation(count, _SIGNIFICANT, 0.0), product)[0]
+    noise = RANK_TOLERANCE * np.hypot.reduce(solution.norm(product))
+    return found.modes[found.singular_values > noise]
 
 
 class _Limits(NamedTuple):
@@ -142,9 +163,16 @@ class _Search:
         self._samples = training_samples(model, training)
         self._criterion = criterion or ("estimate" if projection.reduced().certified else "error")
         self._solutions: Vectors | None = None
-        if self._criterion == "error" or isinstance(training, Snapshots):
-            given = training if isinstance(training, Snapshots) else self._samples
-            self._solutions = snapshots(model, given, progress=progress, pool=pool).vectors
+        # Compressed snapshots do not hold the states, so those are computed again.
+        exact = isinstance(training, Snapshots) and training.compress is None
+        if self._criterion == "error" or exact:
+            data = snapshots(
+                model, training if exact else self._samples, progress=progress, pool=pool
+            )
+            self._solutions = data.vectors
+            if len(data.vectors) != len(projection.fom._at_states(self._samples)):
+                raise InputError("these snapshots are of a model with another number of time steps")
+        self._last: tuple[int, Vectors] | None = None
         self._sizes: list[int] = []
         self._largest: list[float] = []
         self._selected: list[Array] = []
@@ -156,13 +184,20 @@ class _Search:
             return np.concatenate(list(batches(_estimates, rom, self._samples, self._pool)))
         u = np.hstack(list(batches(ReducedModel._solutions, rom, self._samples, self._pool)))
         basis, product = self._projection.basis, self._projection.fom.product
-        parts = chunks(len(self._samples), _BLOCK)
-        return np.concatenate([(self._solutions[p] - basis @ u[:, p]).norm(product) for p in parts])
+        parts = chunks(u.shape[1], _BLOCK)
+        norms = np.concatenate(
+            [(self._solutions[p] - basis @ u[:, p]).norm(product) for p in parts]
+        )
+        return np.hypot.reduce(norms.reshape(len(self._samples), -1), axis=1)  # type: ignore[no-any-return]
 
     def snapshot(self, index: int, steps: int | None) -> Vectors:
-        if self._solutions is None:
-            return solve(self._model, steps, self._samples[index])
-        return self._solutions[index]
+        if self._solutions is not None:
+            length = len(self._solutions) // len(self._samples)
+            return self._solutions[index * length : (index + 1) * length]
+        # POD-greedy often selects one parameter several times in a row.
+        if self._last is None or self._last[0] != index:
+            self._last = (index, solve(self._model, steps, self._samples[index]))
+        return self._last[1]
 
     def resume(self, start: ReducedModel, size: int | None) -> None:
         """Take over a basis, and the steps that led to it if they were of this kind."""
@@ -171,7 +206,7 @@ class _Search:
                 f"start must be a ReducedModel with a basis, got {describe(start)}"
             )
         basis = as_vectors(start.basis, self._model.space, "the basis of start")[:size]
-        self._projection.extend(basis, RANK_TOLERANCE)
+        self._projection.extend(basis)
         history = start.history._truncated(len(basis))
         same = history.criterion == self._criterion and start.parameters == self._samples.space
         if same and history.selected is not None:

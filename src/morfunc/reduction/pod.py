@@ -31,7 +31,7 @@ def pod(
     Parameters
     ----------
     model
-        A `StationaryModel` or a `ReducedModel`.
+        A stationary, time-dependent or reduced model.
     training
         Parameters, or `Snapshots` to spare the solves.
     size

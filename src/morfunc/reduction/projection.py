@@ -5,24 +5,21 @@ from __future__ import annotations
 import warnings
 from typing import Any
 
-import numpy as np
-
-from morfunc._base.checks import Array, describe
+from morfunc._base.checks import describe
 from morfunc._base.threads import chunks
 from morfunc.errors import AbilityError, InputError, MorfuncWarning
-from morfunc.estimators.bounds import CoerciveBound, OutputNorms
-from morfunc.estimators.residual import ResidualNorm, RieszBasis
+from morfunc.estimators.growing import GrowingBound, NoBound
 from morfunc.linalg.orthogonal import extend, orthonormalize
+from morfunc.models.equations import Equations
 from morfunc.models.history import History
 from morfunc.models.reduced import ReducedModel
-from morfunc.models.stationary import StationaryModel
-from morfunc.operators.affine import from_terms
-from morfunc.operators.base import UNIT, Term, apply, apply_adjoint, expand, is_constant
-from morfunc.operators.composed import AdjointOperator, ComposedOperator
-from morfunc.operators.matrix import ColumnOperator, MatrixOperator
-from morfunc.protocols import Model, Operator
+from morfunc.operators.composed import ComposedOperator
+from morfunc.protocols import Model
+from morfunc.reduction.bordering import GrowingSum
+from morfunc.reduction.evaluations import SlowTerm, slow_terms
 from morfunc.solvers.direct import Dense
-from morfunc.vectors.array import Vectors, VectorsLike, as_vectors, concat
+from morfunc.solvers.newton import Newton
+from morfunc.vectors.array import Vectors, VectorsLike, as_vectors
 from morfunc.vectors.panels import Panels
 
 #: Images of basis vectors that are held at a time: enough for BLAS-3, and little memory.
@@ -41,7 +38,7 @@ def project(
     Parameters
     ----------
     model
-        A `StationaryModel` or a `ReducedModel`.
+        A stationary, time-dependent or reduced model.
     basis
         The trial vectors. They are orthonormalized in order, and dependent ones dropped.
     test_basis
@@ -70,78 +67,6 @@ def project(
     return projection.reduced(trial)
 
 
-class _GrowingTerm:
-    """``Wᴴ A V`` for one constant term, bordered as the bases grow. A side may be missing."""
-
-    def __init__(self, operator: Operator, trial: Panels | None, test: Panels | None) -> None:
-        self.operator, self.trial, self.test = operator, trial, test
-        self.matrix: Array = np.zeros((operator.range.dim if test is None else 0, 0))
-        #: `A V`, kept only if new rows cannot be had from the adjoint.
-        self.images: Panels | None = None
-        if trial is None:
-            self.images = Panels(operator.range)
-            self.images.append(apply(operator, UNIT))
-            self.matrix = np.zeros((0, 1))
-
-    def add_rows(self, w: Vectors) -> None:
-        """Take in new test vectors, before the trial basis grows."""
-        if self.test is None:
-            return
-        rows = np.zeros((0, len(w)))
-        if self.images is None and self.trial:
-            try:
-                rows = self.trial.inner(apply_adjoint(self.operator, w))
-            except AbilityError:
-                self.images = Panels(self.operator.range)
-                self.images.append(apply(self.operator, self.trial.joined()))
-        if self.images is not None:
-            rows = self.images.inner(w)
-        self.matrix = np.vstack([self.matrix, rows.conj().T])
-
-    def add_columns(self, v: Vectors) -> Vectors:
-        """Take in new trial vectors, after the test basis has grown. Return their images."""
-        images = apply(self.operator, v)
-        columns = images.data if self.test is None else self.test.inner(images)
-        self.matrix = np.hstack([self.matrix, columns])
-        if self.images is not None:
-            self.images.append(images)
-        return images
-
-
-class _GrowingSum:
-    """The projection of one part of a model, term by term."""
-
-    def __init__(self, operator: Operator, trial: Panels | None, test: Panels | None) -> None:
-        self.trial, self.test = trial, test
-        self.terms = expand(operator)
-        self.growing = {
-            q: _GrowingTerm(term, trial, test)
-            for q, (_, term) in enumerate(self.terms)
-            if is_constant(term)
-        }
-        self.slow = [q for q in range(len(self.terms)) if q not in self.growing]
-
-    def add_rows(self, w: Vectors) -> None:
-        for term in self.growing.values():
-            term.add_rows(w)
-
-    def add_columns(self, v: Vectors) -> list[Vectors]:
-        return [term.add_columns(v) for term in self.growing.values()]
-
-    def reduced(self) -> Operator:
-        return from_terms(Term(c, self._term(q)) for q, (c, _) in enumerate(self.terms))
-
-    def _term(self, q: int) -> Operator:
-        if q in self.growing:
-            return MatrixOperator._of(self.growing[q].matrix)
-        term = self.terms[q].operator
-        if self.trial is not None:
-            term = ComposedOperator(term, ColumnOperator(self.trial.joined()))
-        if self.test is not None:
-            term = ComposedOperator(AdjointOperator(ColumnOperator(self.test.joined())), term)
-        return term
-
-
 class Projection:
     """A basis that grows, with the projected model and its error bound kept up to date."""
 
@@ -149,79 +74,82 @@ class Projection:
         self.fom = fom = equations_of(model)
         self.basis = Panels(fom.space)
         self._test = self.basis if galerkin else Panels(fom.space)
-        left, right = fom._coercive()
-        self._parts = {
-            "operator": _GrowingSum(left, self.basis, self._test),
-            "rhs": _GrowingSum(right, None, self._test),
-        }
-        if fom.outputs is not None:
-            self._parts["outputs"] = _GrowingSum(fom.outputs, self.basis, None)
-        for name, part in self._parts.items():
-            for q in part.slow:
-                _warn_slow(name, q, part.terms[q].operator)
-        self._riesz = None
-        operator, rhs = self._parts["operator"], self._parts["rhs"]
-        if fom.coercivity is not None and not operator.slow and not rhs.slow:
-            loads = concat([apply(term.operator, UNIT) for term in rhs.terms])
-            self._riesz = RieszBasis(fom.product, loads)
-            self._output_norms = OutputNorms.of(fom.outputs, fom.product, fom.parameters)
+        for term in slow_terms(fom):
+            _warn(_slow(term))
+        try:
+            self._bound = GrowingBound.of(fom)
+        except NoBound as reason:
+            self._bound = None
+            _warn(f"the reduced model gets no error bound: {reason}")
 
-    def extend(self, vectors: Vectors, rtol: float) -> int:
+        parts = dict(fom._coercive)
+        if "initial" in parts and fom.product is not None:
+            parts["initial"] = ComposedOperator(fom.product, parts["initial"])
+        bases = {"test": self._test, "trial": self.basis, None: None}
+        self._sums = {
+            name: GrowingSum(part, *(bases[side] for side in fom._SIDES[name]))
+            for name, part in parts.items()
+        }
+        # The bound measures the initial error in the mass, whatever the test basis.
+        self._mass = self._sums.get("mass")
+        if self._mass and self._bound and not galerkin:
+            self._mass = GrowingSum(parts["mass"], self.basis, self.basis)
+
+    def extend(self, vectors: Vectors) -> int:
         """Add what is new in some vectors, and return by how many the basis grew."""
-        new, _ = extend(self.basis, vectors, self.fom.product, rtol)
+        new, _ = extend(self.basis, vectors, self.fom.product)
         self.append(new, new)
         return len(new)
 
     def append(self, trial: Vectors, test: Vectors) -> None:
         """Add vectors that are orthonormal to each other and to the bases."""
-        terms = len(self._parts["operator"].terms)
-        for block in chunks(len(trial), max(1, _IMAGES // terms)):
+        sums = list(dict.fromkeys(filter(None, [*self._sums.values(), self._mass])))
+        in_residual = [self._sums[name] for name in ("operator", "mass") if name in self._sums]
+        terms = sum(len(part.matrices) for part in in_residual)
+        for block in chunks(len(trial), max(1, _IMAGES // max(terms, 1))):
             v, w = trial[block], test[block]
-            for part in self._parts.values():
-                part.add_rows(w)
+            for part in sums:
+                part.add_rows(v if part.test is self.basis else w)
             self.basis.append(v)
             if self._test is not self.basis:
                 self._test.append(w)
-            if "outputs" in self._parts:
-                self._parts["outputs"].add_columns(v)
-            images = self._parts["operator"].add_columns(v)
-            if self._riesz is not None:
-                by_vector = np.arange(terms * len(v)).reshape(terms, -1).T.ravel()
-                self._riesz.add(concat(images)[by_vector])
+            images = {part: part.add_columns(v) for part in sums}
+            if self._bound is not None:
+                self._bound.add([image for part in in_residual for image in images[part]])
 
     def reduced(self, basis: Vectors | None = None, history: History | None = None) -> ReducedModel:
         """Return the reduced model as it stands."""
         fom = self.fom
-        parts: dict[str, Any] = {name: part.reduced() for name, part in self._parts.items()}
-        inherited = fom.coercivity if self._test is self.basis else None
-        model = StationaryModel(**parts, coercivity=inherited, solver=Dense())
-        estimator = None
-        if self._riesz is not None and fom.coercivity is not None:
-            loads, terms = (
-                tuple(term.coefficient for term in self._parts[name].terms)
-                for name in ("rhs", "operator")
-            )
-            residual = ResidualNorm(fom.parameters, loads, terms, self._riesz.coordinates)
-            estimator = CoerciveBound(residual, fom.coercivity, fom._proven, self._output_norms)
+        model = fom.with_(
+            **{name: part.reduced() for name, part in self._sums.items()},
+            product=None,
+            coercivity=fom.coercivity if self._test is self.basis else None,
+            solver=fom.solver.with_(solver=Dense()) if isinstance(fom.solver, Newton) else Dense(),
+        )
+        masses = self._mass.matrices if self._mass else []
+        estimator = None if self._bound is None else self._bound.estimator(self.basis, masses)
         return ReducedModel(model, basis, history or History())._bounded_by(estimator)
 
 
-def equations_of(model: Any) -> StationaryModel:
+def equations_of(model: Any) -> Equations:
     """Return the model whose operators a reduction works on."""
     equations = model.model if isinstance(model, ReducedModel) else model
-    if not isinstance(equations, StationaryModel):
+    if not isinstance(equations, Equations):
         raise AbilityError(
-            f"a projection needs the `operator` and `rhs` of a StationaryModel, but got "
-            f"{describe(model)}; a black box works with snapshots, sweep and linalg.pod"
+            f"this needs the `operator` and `rhs` of a StationaryModel or InstationaryModel, but "
+            f"got {describe(model)}; a black box works with snapshots, sweep and linalg.pod"
         )
     return equations
 
 
-def _warn_slow(part: str, index: int, term: Operator) -> None:
-    kind = "not affine in its parameters" if term.linear else "nonlinear"
-    warnings.warn(
-        f"term {index} of the {part}, {describe(term)}, is {kind}, so the reduced model evaluates "
-        "it in the full dimension; interpolate it with deim first",
-        MorfuncWarning,
-        stacklevel=4,
+def _slow(term: SlowTerm) -> str:
+    core = term.factors.core
+    kind = "not affine in its parameters" if core.linear else "nonlinear"
+    return (
+        f"term {term.position} of the {term.part}, {describe(core)}, is {kind}, so the reduced "
+        "model evaluates it in the full dimension; interpolate it with deim first"
     )
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, MorfuncWarning, stacklevel=4)

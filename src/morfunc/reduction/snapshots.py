@@ -7,18 +7,23 @@ from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from typing import Any, TypeAlias
 
+import attrs
 import numpy as np
 
-from morfunc._base.checks import describe, require_members
+from morfunc._base.checks import Array, as_tolerance, describe, read_only, require_members
 from morfunc._base.progress import ProgressOption, reporting
 from morfunc._base.record import Record, record
 from morfunc.errors import InputError, InputTypeError, SolverError
+from morfunc.linalg.streaming import Stream
+from morfunc.models.equations import Equations
 from morfunc.models.stationary import StationaryModel
 from morfunc.operators.base import naming
 from morfunc.parallel.maps import run
 from morfunc.parameters.samples import Mu, Samples
 from morfunc.parameters.space import as_parameter_space
 from morfunc.protocols import Model
+from morfunc.reduction.evaluations import slow_terms
+from morfunc.reduction.projection import equations_of
 from morfunc.vectors.array import Vectors, as_vectors, concat, owned
 
 #: From this many solves on, preparing for them costs less than it saves.
@@ -34,16 +39,33 @@ class Snapshots(Record):
     samples : Samples
         The parameters.
     vectors : VectorArray
-        The solutions, in the same order.
+        The solutions, in the same order. A compressed trajectory is its POD modes, each times its
+        singular value.
+    counts : ndarray
+        How many of the vectors belong to each parameter; equally many by default.
+    compress : float or None
+        The tolerance to which trajectories were compressed, if they were.
     """
 
     samples: Samples
     vectors: Vectors
+    counts: Array = attrs.field(default=None)
+    compress: float | None = None
+    #: The compressed evaluations of the terms that are not affine, which need the true states.
+    _evaluations: tuple[tuple[tuple[str, int], Vectors], ...] = attrs.field(default=(), init=False)
 
     def __attrs_post_init__(self) -> None:
         if not isinstance(self.samples, Samples):
             raise InputTypeError(f"expected Samples, got {describe(self.samples)}")
         self._set(vectors=owned(self.vectors, what="the snapshots"))
+        even = np.full(len(self), len(self.vectors) // max(len(self), 1))
+        counts = read_only(np.array(even if self.counts is None else self.counts, int))
+        if counts.shape != (len(self),) or counts.sum() != len(self.vectors) or (counts < 0).any():
+            raise InputError(
+                f"{len(self.vectors)} vectors cannot be shared out among {len(self)} parameters; "
+                "pass fitting counts="
+            )
+        self._set(counts=counts)
 
     def __len__(self) -> int:
         return len(self.samples)
@@ -56,6 +78,7 @@ def snapshots(
     model: Model,
     training: Training,
     *,
+    compress: float | None = None,
     progress: ProgressOption = None,
     pool: Executor | None = None,
 ) -> Snapshots:
@@ -67,6 +90,9 @@ def snapshots(
         Anything with `space`, `parameters` and `solve`.
     training
         `Samples`, or a sequence of `mu`. `Snapshots` are checked and passed through.
+    compress
+        Replace each trajectory, as it is computed, by its POD modes down to this fraction of its
+        largest singular value. The same is done with the evaluations that `deim` will need.
     progress
         `None` for a bar on a terminal, a bool, or a function that takes a `Progress`.
     pool
@@ -81,13 +107,45 @@ def snapshots(
     """
     samples = training_samples(model, training)
     if isinstance(training, Snapshots):
-        return Snapshots(samples, as_vectors(training.vectors, model.space, "the snapshots"))
-    solutions = []
+        if compress not in (None, training.compress):
+            raise InputError("snapshots are compressed as they are computed; pass their parameters")
+        as_vectors(training.vectors, model.space, "the snapshots")
+        return training._trusted(**training.__getstate__() | {"samples": samples})
+    if isinstance(getattr(model, "model", model), StationaryModel):
+        as_tolerance(compress, "compress")
+        compress = None  # One vector per parameter leaves nothing to compress.
+    terms = [] if compress is None else slow_terms(model)
+    task = functools.partial(_solution, model, len(samples))
+    if compress is not None:
+        task = functools.partial(_compressed, model, as_tolerance(compress, "compress"))
+    columns: list[list[Vectors]] = [[] for _ in range(1 + len(terms))]
     with reporting(progress, "snapshots", len(samples)) as report:
-        for solution in run(functools.partial(solve, model, len(samples)), samples, pool):
-            solutions.append(solution)
-            report(len(solutions))
-    return Snapshots(samples, concat(solutions))
+        for results in run(task, samples, pool):
+            for column, result in zip(columns, results, strict=True):
+                column.append(result)
+            report(len(columns[0]))
+    counts = np.array(list(map(len, columns[0])))
+    # Each list is let go of as soon as it is joined.
+    data = Snapshots(samples, concat(columns.pop(0)), counts, compress)
+    data._set(_evaluations=tuple((term.key, concat(columns.pop(0))) for term in terms))
+    return data
+
+
+def _solution(model: Model, count: int, mu: Mu) -> list[Vectors]:
+    return [solve(model, count, mu)]
+
+
+def _compressed(model: Any, rtol: float, mu: Mu) -> list[Vectors]:
+    """Return the scaled modes of one trajectory, and those of each slow term's evaluations."""
+    states, terms = Stream(getattr(model, "product", None), rtol=rtol), slow_terms(model)
+    streams = [Stream(None, rtol=rtol) for _ in terms]
+    trajectory = model.stream(mu) if hasattr(model, "stream") else [solve(model, 1, mu)]
+    times = equations_of(model)._at_states(mu._alone()) if terms else None
+    for n, u in enumerate(trajectory):
+        states.add(u)
+        for term, stream in zip(terms, streams, strict=True):
+            stream.add(term.evaluate(u, mu if times is None else times[n]))
+    return [stream.scaled_modes() for stream in (states, *streams)]
 
 
 def samples_of(model: Model, values: Training) -> Samples:
@@ -107,7 +165,7 @@ def training_samples(model: Model, training: Training) -> Samples:
 def solve(model: Model, count: int | None, mu: Mu) -> Vectors:
     """Do one of about `count` solves (`None`: many), and check what the model returns."""
     method: Callable[[Mu], Any] = model.solve
-    if isinstance(model, StationaryModel) and (count is None or count >= _OFTEN):
+    if isinstance(model, Equations) and (count is None or count >= _OFTEN):
         method = model._solve_often
     with naming(mu):
         u = owned(method(mu), model.space, f"the solution at mu = {mu}")

@@ -13,6 +13,7 @@ from morfunc._base.checks import Array, as_finite, read_only
 from morfunc._base.progress import ProgressOption, reporting
 from morfunc._base.record import Record, record
 from morfunc._base.threads import chunks
+from morfunc.models.equations import Equations
 from morfunc.models.reduced import ReducedModel
 from morfunc.models.stationary import StationaryModel
 from morfunc.parallel.maps import run
@@ -21,7 +22,7 @@ from morfunc.protocols import Model
 from morfunc.reduction.snapshots import Training, samples_of, solve
 from morfunc.vectors.array import Vectors, concat, owned, wrap, zeros
 
-#: The entries of all reduced matrices in a chunk, which bounds a thread's memory: 16 MiB.
+#: The numbers that a chunk works on, which bounds a thread's memory: 16 MiB.
 _CHUNK_ENTRIES = 2**21
 #: Longer chunks fall out of the cache, and balance worse over the threads.
 _MAX_CHUNK = 2048
@@ -38,11 +39,11 @@ class Sweep(Record):
     samples : Samples
         The parameters.
     outputs : ndarray of shape (count, p)
-        Without outputs, `p` is zero.
+        Or ``(count, p, steps + 1)``. Without outputs, `p` is zero.
     estimates : ndarray of shape (count,)
         The error bounds of a certified reduced model, or else `None`.
     solutions : VectorArray
-        If they were asked for, or else `None`.
+        If they were asked for, or else `None`. Trajectories follow one another.
     """
 
     samples: Samples
@@ -112,7 +113,8 @@ def sweep(
             done += len(part["outputs"])
             report(done)
     if "solutions" in table:
-        kept = [wrap(model.space, table["solutions"].T)]
+        _, states, size = table["solutions"].shape
+        kept = [wrap(model.space, table["solutions"].reshape(count * states, size).T)]
     return Sweep._trusted(
         samples=points,
         outputs=read_only(table.get("outputs", np.zeros((0, 0)))),
@@ -128,13 +130,13 @@ def batches(
     pool: Executor | None,
 ) -> Iterator[Any]:
     """Yield ``function(rom, chunk)`` for consecutive chunks of a fitting size."""
-    fast = rom._system is not None
-    size = int(np.clip(_CHUNK_ENTRIES // (rom.size + 1) ** 2, 1, _MAX_CHUNK)) if fast else 1
+    system = rom._system
+    size = 1 if system is None else int(np.clip(_CHUNK_ENTRIES // system.entries, 1, _MAX_CHUNK))
     # Chunks of equal length, so that no thread is left with a long one at the end.
     size = -(-len(samples) // -(-len(samples) // size)) if samples else 1
     parts = [samples[part] for part in chunks(len(samples), size)] or [samples]
     small = rom if pool is None else rom.with_(basis=None)
-    return run(functools.partial(function, small), parts, pool, threads=fast)
+    return run(functools.partial(function, small), parts, pool, threads=system is not None)
 
 
 def _reduced(estimates: bool, solutions: bool, rom: ReducedModel, samples: Samples) -> Columns:
@@ -143,7 +145,7 @@ def _reduced(estimates: bool, solutions: bool, rom: ReducedModel, samples: Sampl
     if estimates:
         columns["estimates"] = rom._bounds().bound(u, samples)
     if solutions:
-        columns["solutions"] = u.T
+        columns["solutions"] = u.T.reshape(len(samples), u.shape[1] // max(len(samples), 1), len(u))
     return columns
 
 
@@ -158,12 +160,14 @@ def _one_by_one(
 
 
 def _single(model: Model, count: int, solutions: bool, mu: Mu) -> tuple[Array, Vectors | None]:
-    if hasattr(model, "output") and not isinstance(model, StationaryModel):
+    if isinstance(model, Equations) and (solutions or isinstance(model, StationaryModel)):
+        u = solve(model, count, mu)
+        return model._output(u, mu), u if solutions else None
+    if hasattr(model, "output"):
         output = np.atleast_1d(as_finite(model.output(mu), f"the output at mu = {mu}"))
         return output, solve(model, count, mu) if solutions else None
     u = solve(model, count, mu)
-    output = model._output(u, mu) if isinstance(model, StationaryModel) else np.zeros(0)
-    return output, u if solutions else None
+    return np.zeros(0), u if solutions else None
 
 
 def _store(table: Columns, part: Columns, start: int, count: int) -> None:

@@ -10,10 +10,10 @@ import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
 
-from morfunc._base.checks import EPS, Array, Matrix, as_floats, require
+from morfunc._base.checks import EPS, Array, Matrix, as_floats, describe, require
 from morfunc._base.record import Record, record
-from morfunc.errors import SolverError
-from morfunc.protocols import Operator
+from morfunc.errors import InputTypeError, SolverError
+from morfunc.protocols import LinearSolver, Operator
 from morfunc.vectors.array import Vectors, weigh, wrap
 from morfunc.vectors.numpy_space import NumpySpace
 
@@ -189,3 +189,11 @@ def superlu(matrix: Matrix, order: Literal["general", "symmetric", "given"]) -> 
 def _positive_pivots(lu: scipy.sparse.linalg.SuperLU) -> bool:
     # With rows and columns in the same order, U has the diagonal of an L D Lᴴ factorization.
     return np.array_equal(lu.perm_r, lu.perm_c) and bool((lu.U.diagonal().real > 0).all())
+
+
+def as_solver(solver: Any) -> LinearSolver | None:
+    if solver is not None and (isinstance(solver, type) or not hasattr(solver, "prepare")):
+        raise InputTypeError(
+            f"solver must be a value such as morfunc.solvers.CG(), got {describe(solver)}"
+        )
+    return solver

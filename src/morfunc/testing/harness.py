@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 from morfunc._base.checks import Array
 from morfunc._base.record import cached
 from morfunc.parameters.samples import Mu
+from morfunc.parameters.times import until
 from morfunc.testing.law import Case, expect
-from morfunc.testing.strategies import SEEDS, Make, finite_box, maker, numbers
+from morfunc.testing.strategies import SEEDS, Make, maker, numbers
 from morfunc.vectors.array import VectorArray, Vectors
 
 #: Above this dimension examples are fewer and narrower, so that the laws still take seconds.
@@ -94,7 +95,7 @@ def neighbours(case: Case, mu: Mu) -> tuple[Mu, Mu]:
     A cache with an incomplete key serves the result at the first for `mu`; the second clears it.
     """
     space, values = mu.space, mu.to_numpy()
-    box = finite_box(space)
+    box = until(space, 1)
     far = np.where(values - box.low < box.high - values, box.high, box.low)
     i = case.draw(st.integers(0, space.dimension - 1))
     values[i] = (values[i] + far[i]) / 2

@@ -10,8 +10,8 @@ from morfunc._base.checks import Array
 from morfunc.models.parts import outputs_of
 from morfunc.models.reduced import ReducedModel
 from morfunc.models.stationary import StationaryModel
-from morfunc.operators.base import UNIT, apply, inverse
-from morfunc.operators.fixed import assemble
+from morfunc.operators.base import UNIT, apply
+from morfunc.operators.fixed import assemble, equation_solver
 from morfunc.parameters.samples import Mu
 from morfunc.parameters.space import as_parameter_space
 from morfunc.protocols import Model
@@ -109,11 +109,11 @@ def coercivity(s: _Subject, case: Case) -> None:
     bound = model.coercivity(mu)
     expect(bound > 0, f"the bound is {bound}")
     # Inverse iteration leans toward the vectors for which the operator is weakest.
-    operator = assemble(model._coercive()[0], mu)
-    solve, tried = inverse(operator, model.solver), [model.solve(mu)]
+    operator = assemble(model._coercive["operator"], mu)
+    solve, tried = equation_solver(operator, model.solver), [model.solve(mu)]
     for _ in range(8):
         last = tried[-1] / (tried[-1].norm()[0] or 1)
-        tried.append(solve(weigh(model.product, last)))
+        tried.append(solve(weigh(model.product, last), None))
     v = concat(tried)
     energies, squares = (
         v.pairwise_inner(apply(operator, v)).real,

@@ -17,9 +17,10 @@ from morfunc._base.checks import Array, describe
 from morfunc.errors import AbilityError
 from morfunc.models.stationary import StationaryModel
 from morfunc.operators.affine import affine
-from morfunc.parameters.expressions import Parameter, time
+from morfunc.parameters.expressions import Parameter
 from morfunc.parameters.samples import Mu
 from morfunc.parameters.space import ParameterSpace, as_parameter_space
+from morfunc.parameters.times import until
 from morfunc.protocols import VectorSpace
 from morfunc.vectors.array import VectorArray, Vectors
 
@@ -115,13 +116,9 @@ def parameters(space: ParameterSpace) -> st.SearchStrategy[Mu]:
     {'k': 2.0}
     """
     space = as_parameter_space(space)
-    box = finite_box(space)
+    box = until(space, 1)
     fractions = st.tuples(*[st.integers(0, 1000)] * space.dimension)
     return fractions.map(lambda t: space.parse(box._from_unit(np.array([t]) / 1000)[0]))
-
-
-def finite_box(space: ParameterSpace) -> ParameterSpace:
-    return ParameterSpace(p.with_(low=0, high=1) if p == time else p for p in space)
 
 
 @st.composite

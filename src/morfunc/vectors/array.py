@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from morfunc._base.checks import (
     Array,
+    NotFinite,
     as_finite,
     as_floats,
     as_indices,
@@ -147,7 +148,7 @@ class VectorArray(Record, Generic[D]):
         sizes *= np.sqrt(squares)
         return sizes
 
-    def dofs(self, indices: ArrayLike) -> Array:
+    def dofs(self, indices: slice | ArrayLike) -> Array:
         """Return some entries of every vector, of shape ``(len(indices), len(self))``."""
         return self.space.dofs(self.data, as_indices(indices, self.space.dim, "entries"))
 
@@ -297,7 +298,7 @@ def equilibrate(u: Vectors) -> tuple[Vectors, Array]:
     """Write ``u = scaled * sizes`` exactly, where each scaled vector's largest entry is near 1."""
     largest = np.asarray(u.amax()[1], float)
     if not np.isfinite(largest).all():
-        raise InputError(f"vector {np.isfinite(largest).argmin()} holds NaN or inf")
+        raise NotFinite(f"vector {np.isfinite(largest).argmin()} holds NaN or inf")
     sizes = np.ldexp(1.0, np.frexp(largest)[1].clip(-1000, 1000))
     return u / sizes, sizes
 

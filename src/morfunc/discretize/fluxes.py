@@ -1,0 +1,62 @@
+"""Numerical fluxes: the flux across a face, from the states on its two sides."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from morfunc._base.checks import Array, as_finite, as_tolerance
+from morfunc._base.record import Record, record
+from morfunc.errors import InputError
+
+
+@record
+class LaxFriedrichs(Record):
+    """``(f(left) + f(right)) / 2 + (left - right) / (2 lam)``.
+
+    It is monotone where ``|f'| ≤ 1 / lam``.
+    """
+
+    lam: float = 1.0
+
+    def __attrs_post_init__(self) -> None:
+        if not as_tolerance(self.lam, "lam"):
+            raise InputError(f"lam must be positive, got {self.lam}")
+
+    def _across(
+        self, left: Array, right: Array, f_left: Array, f_right: Array, extremes: Sequence[Array]
+    ) -> Array:
+        total: Array = (left - right) * (1 / self.lam) + f_left
+        total += f_right
+        total *= 0.5
+        return total
+
+
+@record
+class Upwind(Record):
+    """Godunov's flux: the least `f` between the states if ``left ≤ right``, else the greatest.
+
+    Where `f` is monotone, that is its value on the upwind side.
+
+    Parameters
+    ----------
+    sonic
+        The states at which `f` has a local extreme, such as 0 for ``u² / 2``. Without them, a fan
+        through such a state may stay a jump.
+    """
+
+    sonic: tuple[float, ...]
+
+    def __init__(self, sonic: Sequence[float] | float = ()) -> None:
+        self._set(sonic=tuple(as_finite(sonic, "the sonic states").ravel().tolist()))
+
+    def _across(
+        self, left: Array, right: Array, f_left: Array, f_right: Array, extremes: Sequence[Array]
+    ) -> Array:
+        least, greatest = np.minimum(f_left, f_right), np.maximum(f_left, f_right)
+        for state, extreme in zip(self.sonic, extremes, strict=True):
+            between = (left < state) != (right < state)
+            least = np.where(between, np.minimum(least, extreme), least)
+            greatest = np.where(between, np.maximum(greatest, extreme), greatest)
+        return np.where(left <= right, least, greatest)

@@ -1,0 +1,96 @@
+"""The finite volume formula, on a padded block of cells and on single cells with neighbours."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from morfunc._base.checks import Array
+from morfunc._base.record import Record, cached, record
+from morfunc.discretize.fluxes import LaxFriedrichs, Upwind
+from morfunc.errors import InputError
+from morfunc.parameters.expressions import Expression
+
+Values = Mapping[str, Array]
+
+
+@record
+class Scheme(Record):
+    """``Σ_axes (F(u, u₊) - F(u₋, u)) / h``. It holds nothing of the size of the grid."""
+
+    flux: Callable[[Array, Any], Any]
+    numerical: LaxFriedrichs | Upwind
+    widths: tuple[float, ...]
+    #: For each inflow face: the neighbour's row in a stencil, and the value beyond the face.
+    inflows: tuple[tuple[int, Expression], ...]
+
+    def block(self, padded: Array, mu: Values) -> Array:
+        """Evaluate on the inner cells of a block that has one more layer on every side."""
+        # In the flattened block a neighbour is a fixed distance away, so all passes are contiguous.
+        u = padded.ravel()
+        fluxes, extremes = self._fluxes(u, mu), self._extremes(mu)
+        total = np.zeros(len(u))
+        for axis, (f, width) in enumerate(zip(fluxes, self.widths, strict=True)):
+            s = math.prod(padded.shape[axis + 1 :])
+            across = self.numerical._across(u[:-s], u[s:], f[:-s], f[s:], extremes[axis])
+            net = across[s:] - across[:-s]
+            net *= 1 / width
+            total[s:-s] += net
+        return total.reshape(padded.shape)[(slice(1, -1),) * padded.ndim]
+
+    def __call__(self, u: Array, mu: Values, beyond: Array | None = None) -> Array:
+        """Evaluate on single cells.
+
+        The rows of `u` are the cells, then for each axis their lower and their upper neighbours.
+        Each row of `beyond` marks the cells that lie at one inflow face.
+        """
+        if beyond is not None:
+            u = u.copy()
+            for (row, value), mask in zip(self.inflows, beyond, strict=True):
+                u[row] = np.where(mask, value._evaluate(mu), u[row])
+        fluxes = self.flux(u, mu)
+        if self._linear is not None and type(fluxes) is np.ndarray and fluxes.shape == u.shape:
+            of_flux, of_state = self._linear
+            flat = of_flux.dot(fluxes.reshape(len(u), -1)) + of_state.dot(u.reshape(len(u), -1))
+            return flat.reshape(u.shape[1:])  # type: ignore[no-any-return]
+        total, extremes = np.zeros(u.shape[1:]), self._extremes(mu)
+        for axis, f in enumerate(self._per_axis(fluxes, u.shape)):
+            left, right = [2 * axis + 1, 0], [0, 2 * axis + 2]
+            across = self.numerical._across(u[left], u[right], f[left], f[right], extremes[axis])
+            total += (across[1] - across[0]) / self.widths[axis]
+        return total
+
+    @cached
+    def _linear(self) -> tuple[Array, Array] | None:
+        """Lax-Friedrichs with one flux for all axes is a weighted sum of fluxes and states."""
+        if not isinstance(self.numerical, LaxFriedrichs):
+            return None
+        halves = 0.5 / np.array(self.widths)
+        of_flux = np.append(0, np.outer(halves, [-1, 1]))
+        of_state = np.append(2 * halves.sum(), -np.repeat(halves, 2)) / self.numerical.lam
+        return of_flux, of_state
+
+    def _fluxes(self, u: Array, mu: Values) -> Sequence[Array]:
+        return self._per_axis(self.flux(u, mu), u.shape)
+
+    def _per_axis(self, result: Any, shape: tuple[int, ...]) -> Sequence[Array]:
+        axes = len(self.widths)
+        several = isinstance(result, list | tuple) or np.ndim(result) > len(shape)
+        parts = [np.asarray(part) for part in (result if several else [result] * axes)]
+        fitting = all(p.shape in (shape, ()) and p.dtype.kind in "fiu" for p in parts)
+        if len(parts) != axes or not fitting:
+            raise InputError(
+                f"the flux must return one real array of the shape of u, {shape}, or {axes} of "
+                f"them, got {[(part.shape, part.dtype.name) for part in parts]}"
+            )
+        return [np.broadcast_to(part, shape) for part in parts]
+
+    def _extremes(self, mu: Values) -> list[list[Array]]:
+        """Return, for each axis, the flux at each sonic state."""
+        batch = next((values.shape[1:] for values in mu.values()), ())
+        sonic = getattr(self.numerical, "sonic", ())
+        found = [self._fluxes(np.full((1, *batch), state), mu) for state in sonic]
+        return [[fluxes[axis] for fluxes in found] for axis in range(len(self.widths))]

@@ -1,0 +1,208 @@
+"""`finite_volumes`: the operator of a scalar conservation law on a box."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from morfunc._base.checks import Array, describe
+from morfunc._base.record import cached, record
+from morfunc._base.threads import chunks, thread_map
+from morfunc.discretize.fluxes import LaxFriedrichs, Upwind
+from morfunc.discretize.grid import Face, Grid, Inflow, as_faces
+from morfunc.discretize.scheme import Scheme
+from morfunc.errors import InputError, InputTypeError
+from morfunc.operators.base import BaseOperator
+from morfunc.operators.fixed import FixedOperator
+from morfunc.operators.nonlinear import NonlinearOperator
+from morfunc.parameters.expressions import Parameter
+from morfunc.parameters.samples import Mu
+from morfunc.parameters.space import ParameterSpace, as_parameter_space, gather
+from morfunc.protocols import Operator
+from morfunc.vectors.array import Vectors, wrap
+from morfunc.vectors.numpy_space import NumpySpace
+
+#: Cells per tile: its temporaries stay in the cache, and its extra layer is a small part of it.
+_TILE = 2**16
+
+
+def finite_volumes(
+    flux: Callable[[Array, Any], Any],
+    grid: Grid,
+    *,
+    parameters: Parameter | Iterable[Parameter] = (),
+    numerical_flux: LaxFriedrichs | Upwind | None = None,
+    boundary: Any = "periodic",
+    vectorized: bool = False,
+) -> VolumeOperator:
+    """Return the operator ``u ↦ div flux(u)`` of a first-order finite volume scheme.
+
+    It has a Jacobian and can be restricted, so it suits every stepper and `morfunc.deim`. Large
+    grids are worked through in tiles, on all cores.
+
+    Parameters
+    ----------
+    flux
+        ``flux(u, mu)`` works entry by entry on a real array of any shape. It returns one array for
+        each axis, or a single one that serves all.
+    grid
+        The cells.
+    parameters
+        What the flux reads from `mu`; `morfunc.time` too.
+    numerical_flux
+        `LaxFriedrichs` (the default) or `Upwind`.
+    boundary
+        ``"periodic"``, ``"outflow"`` (the state continues beyond the face) or `Inflow`; or a list
+        with, for each axis, one of these or a pair for its lower and upper end.
+    vectorized
+        The flux also works if the last axis of `u`, and of the arrays of `mu`, runs over
+        parameters. Sweeps of reduced models then call it once per chunk.
+
+    Examples
+    --------
+    >>> import morfunc as mf
+    >>> from morfunc.discretize import Grid, Inflow, Upwind, finite_volumes
+    >>> transport = finite_volumes(
+    ...     lambda u, mu: u, Grid(4), numerical_flux=Upwind(), boundary=[(Inflow(1), "outflow")]
+    ... )
+    >>> model = mf.InstationaryModel(
+    ...     transport, None, initial=None, end_time=0.5, stepper=mf.ExplicitEuler(2)
+    ... )
+    >>> model.solve(keep=-1).to_numpy().ravel()
+    array([1., 1., 0., 0.])
+    """
+    numerical = LaxFriedrichs() if numerical_flux is None else numerical_flux
+    if not callable(flux) or not isinstance(grid, Grid):
+        raise InputTypeError(
+            f"expected a function and a Grid, got {describe(flux)}, {describe(grid)}"
+        )
+    if not isinstance(numerical, LaxFriedrichs | Upwind):
+        raise InputTypeError(
+            f"numerical_flux must be LaxFriedrichs() or Upwind(), got {describe(numerical)}"
+        )
+    faces = as_faces(boundary, len(grid.shape))
+    rows = enumerate(itertools.chain(*faces), 1)
+    inflows = tuple((row, face.value) for row, face in rows if isinstance(face, Inflow))
+    space = ParameterSpace([*as_parameter_space(parameters), *gather(v for _, v in inflows)])
+    return VolumeOperator(
+        Scheme(flux, numerical, grid.widths, inflows), grid, faces, space, vectorized
+    )
+
+
+@record
+class VolumeOperator(BaseOperator):
+    """See `finite_volumes`.
+
+    Attributes
+    ----------
+    grid : Grid
+        The cells.
+    """
+
+    _scheme: Scheme
+    grid: Grid
+    _faces: tuple[tuple[Face, Face], ...]
+    _parameters: ParameterSpace
+    _vectorized: bool
+
+    @cached
+    def source(self) -> NumpySpace:
+        """The space of the arguments."""
+        return NumpySpace(math.prod(self.grid.shape))
+
+    @property
+    def range(self) -> NumpySpace:
+        """The space of the results."""
+        return self.source
+
+    @property
+    def parameters(self) -> ParameterSpace:
+        """What the flux and the inflow values depend on."""
+        return self._parameters
+
+    @property
+    def linear(self) -> bool:
+        """False."""
+        return False
+
+    def _apply(self, u: Vectors, mu: Mu) -> Vectors:
+        if u.data.dtype.kind == "c":
+            raise InputError("a finite volume operator takes real vectors")
+        states = u.data.T.reshape(len(u), *self.grid.shape)
+        result, errors = np.empty(states.shape), np.geterr()
+
+        def work(job: tuple[int, tuple[slice, ...]]) -> None:
+            j, tile = job
+            with np.errstate(**errors):
+                result[j][tile] = self._scheme.block(self._padded(states[j], tile, mu), mu)
+
+        jobs = list(itertools.product(range(len(u)), self._tiles))
+        list(thread_map(work, jobs) if len(self._tiles) > 1 else map(work, jobs))
+        return wrap(self.source, result.reshape(len(u), self.source.dim).T)
+
+    def _assemble(self, mu: Mu) -> Operator:
+        return FixedOperator(self, mu) if self.parameters else self
+
+    def _jacobian(self, u: Vectors, mu: Mu) -> Operator:
+        return self._rows(np.arange(self.source.dim)).jacobian(u, mu)
+
+    def _restricted(self, dofs: NDArray[np.intp]) -> tuple[Operator, NDArray[np.intp]]:
+        return self._rows(dofs).restricted(np.arange(len(dofs)))
+
+    def _rows(self, cells: NDArray[np.intp]) -> NonlinearOperator:
+        """Return some rows of the operator, as a local function with a stencil."""
+        shape = self.grid.shape
+        stencil, beyond = [cells], []
+        for axis, position in enumerate(np.unravel_index(cells, shape)):
+            for step, face in zip((-1, 1), self._faces[axis], strict=True):
+                there = _neighbour(position + step, shape[axis], face)
+                stencil.append(cells + (there - position) * math.prod(shape[axis + 1 :]))
+                if isinstance(face, Inflow):
+                    beyond.append(there != position + step)
+        return NonlinearOperator(
+            self._scheme,
+            self.source.dim,
+            parameters=self.parameters,
+            stencil=np.array(stencil),
+            data=beyond or None,
+            vectorized=self._vectorized,
+        )
+
+    @cached
+    def _tiles(self) -> list[tuple[slice, ...]]:
+        extent = list(self.grid.shape)
+        while math.prod(extent) > _TILE:
+            # The last axis is cut least, since copies along it are contiguous.
+            axis = int(np.argmax([*extent[:-1], extent[-1] / 16]))
+            extent[axis] = -(-extent[axis] // 2)
+        return list(itertools.product(*map(chunks, self.grid.shape, extent)))
+
+    def _padded(self, state: Array, tile: tuple[slice, ...], mu: Mu) -> Array:
+        """Copy a tile together with the layer of cells around it."""
+        padded = np.empty([part.stop - part.start + 2 for part in tile])
+        pieces = [
+            [
+                (0, int(_neighbour(part.start - 1, n, low))),
+                (slice(1, -1), part),
+                (-1, int(_neighbour(part.stop, n, high))),
+            ]
+            for part, n, (low, high) in zip(tile, state.shape, self._faces, strict=True)
+        ]
+        for piece in itertools.product(*pieces):
+            target, origin = zip(*piece, strict=True)
+            padded[target] = state[origin]
+        for row, value in self._scheme.inflows:
+            axis, upper = divmod(row - 1, 2)
+            if (tile[axis].stop == state.shape[axis]) if upper else (tile[axis].start == 0):
+                np.moveaxis(padded, axis, 0)[-upper] = value._evaluate(mu)
+        return padded
+
+
+def _neighbour(position: Any, length: int, face: Face) -> Any:
+    """Return the cell whose state counts at a position that may lie just beyond a face."""
+    return position % length if face == "periodic" else np.clip(position, 0, length - 1)

@@ -1,0 +1,69 @@
+"""A time-dependent model at one parameter, as the steppers see it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from morfunc._base.record import cached
+from morfunc.operators.affine import weighted_sum
+from morfunc.operators.base import UNIT, Solve, apply, parameters_of
+from morfunc.operators.fixed import assemble, equation_solver
+from morfunc.operators.matrix import ZeroColumn
+from morfunc.parameters.expressions import time
+from morfunc.parameters.samples import Mu
+from morfunc.parameters.times import at_times
+from morfunc.vectors.array import Vectors, axpy
+
+if TYPE_CHECKING:
+    from morfunc.models.instationary import InstationaryModel
+
+
+class OperatorDynamics:
+    """Works through the protocols. What is constant in time is assembled and factorized once."""
+
+    def __init__(self, model: InstationaryModel, mu: Mu) -> None:
+        self._model, self._mu = model, mu
+        self._mass = assemble(model._parts["mass"], mu)
+        self._steady = time not in parameters_of(model.operator)
+        self._operator = assemble(model.operator, mu) if self._steady else model.operator
+        self._load = None
+        if time not in parameters_of(model.rhs) and not isinstance(model.rhs, ZeroColumn):
+            self._load = apply(model.rhs, UNIT, mu)
+        self._solve: Callable[[Vectors, Vectors], Vectors] | None = None
+
+    def axpy(self, a: float, x: Vectors, y: Vectors) -> Vectors:
+        return axpy(a, x, y)
+
+    def mass(self, u: Vectors) -> Vectors:
+        return apply(self._mass, u)
+
+    def residual(self, t: float, u: Vectors) -> Vectors:
+        image = apply(self._operator, u, self._mu if self._steady else self._at(t))
+        return self._plus_load(-1.0, t, image)
+
+    def decay(self, t: float, u: Vectors) -> Vectors:
+        residual = self.residual(t, u)
+        return residual if self._model.mass is None else self._unmass(residual)
+
+    def implicit(self, t: float, weight: float, b: Vectors, guess: Vectors) -> Vectors:
+        if self._solve is None or not self._steady:
+            operator = self._operator if self._steady else assemble(self._operator, self._at(t))
+            system = weighted_sum(np.array([1, weight]), [self._mass, operator])
+            self._solve = equation_solver(system, self._model.solver)
+        return self._solve(self._plus_load(weight, t, b), guess)
+
+    @cached
+    def _unmass(self) -> Solve:
+        solve = equation_solver(self._mass, self._model.solver)
+        return lambda v: solve(v, v)
+
+    def _at(self, t: float) -> Mu:
+        return at_times(self._mu._alone(), self._model._timed, [t])[0]
+
+    def _plus_load(self, factor: float, t: float, v: Vectors) -> Vectors:
+        if isinstance(self._model.rhs, ZeroColumn):
+            return v
+        return axpy(factor, self._load or apply(self._model.rhs, UNIT, self._at(t)), v)

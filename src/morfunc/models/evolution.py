@@ -1,0 +1,208 @@
+"""The online kernel of time-dependent reduced models: all parameters of a batch step together."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from morfunc._base.checks import Array
+from morfunc._base.record import cached
+from morfunc.errors import SolverError
+from morfunc.models.instationary import BLOW_UP, InstationaryModel
+from morfunc.models.stack import Stack, dense
+from morfunc.operators.base import BaseOperator, Kernel, naming, parameters_of
+from morfunc.operators.interpolated import Sandwich
+from morfunc.parameters.expressions import Expression, time
+from morfunc.parameters.samples import Samples
+from morfunc.parameters.times import at_times
+from morfunc.solvers.direct import factorize_dense
+from morfunc.solvers.steppers import ExplicitEuler, RungeKutta4
+
+#: An inverse whose norm times that of its matrix is above this may be that of a singular one.
+_SUSPECT = 1e12
+
+
+class _Interpolated(NamedTuple):
+    coefficient: Expression
+    left: Array
+    core: BaseOperator
+    right: Array
+
+
+class DenseEvolution:
+    """A reduced time-dependent model, laid out for speed."""
+
+    def __init__(
+        self, model: InstationaryModel, stacks: dict[str, Stack], interpolated: list[_Interpolated]
+    ) -> None:
+        self.model, self.stacks, self.interpolated = model, stacks, interpolated
+        self.outputs = stacks["outputs"]
+        n = model.space.dim
+        #: Roughly how many numbers one parameter of a batch takes.
+        self.entries = 2 * n * (len(model.times) + n) + sum(len(t.right) for t in interpolated) + 1
+
+    @classmethod
+    def of(cls, model: InstationaryModel) -> DenseEvolution | None:
+        """Lay out a model of dense matrices, with interpolated terms if its stepper is explicit."""
+        space, n = model._timed, model.space.dim
+        operator, others = Stack.split(model.operator, space)
+        stacks = {"operator": operator}
+        for name in ("mass", "rhs", "initial", "outputs"):
+            stack = Stack.of(model._parts.get(name), n, space)
+            if stack is None:
+                return None
+            stacks[name] = stack
+        interpolated = []
+        for coefficient, term in others:
+            sandwich = Sandwich.of(term)
+            left, core, right = dense(sandwich.left), sandwich.core, dense(sandwich.right)
+            fast = sandwich.interpolated and isinstance(model.stepper, ExplicitEuler | RungeKutta4)
+            if not fast or left is None or right is None or not isinstance(core, BaseOperator):
+                return None
+            interpolated.append(_Interpolated(coefficient, left, core, right))
+        return cls(model, stacks, interpolated)
+
+    def solve(self, flat: Array) -> Array:
+        """Return the trajectory at one flat `mu`, of shape ``(size, steps + 1)``."""
+        return self.solve_batch(self.model.parameters._wrap(flat[None]))
+
+    def solve_batch(self, samples: Samples) -> Array:
+        """Return the trajectories side by side, of shape ``(size, len(samples) * (steps + 1))``."""
+        with np.errstate(all="ignore"):
+            states = np.array(list(self._steps(samples)))
+        self._require_finite(states, samples, 0)
+        return states.transpose(1, 2, 0).reshape(states.shape[1], len(samples) * len(states))
+
+    def stream(self, samples: Samples) -> Iterator[Array]:
+        steps = self._steps(samples)
+        for n in range(len(self.model.times)):
+            with np.errstate(all="ignore"):
+                u = next(steps)
+            self._require_finite(u[None], samples, n)
+            yield u
+
+    def _steps(self, samples: Samples) -> Iterator[Array]:
+        model = self.model
+        system = _Batch(self, samples)
+        step, dt = model.stepper._step, model.end_time / model.stepper.steps
+        u, start = system.initial(), 0.0
+        yield u
+        for n, end in enumerate(model.times[1:].tolist(), 1):
+            try:
+                u, start = step(system, start, end, dt, u), end
+            except _Singular as error:
+                with naming(samples[error.index], model._where(n)):
+                    raise SolverError(f"for the reduced model, {error.__cause__}") from None
+            yield u
+
+    def _require_finite(self, states: Array, samples: Samples, first: int) -> None:
+        if not np.isfinite(states).all():
+            step, index = np.argwhere(~np.isfinite(states).all(axis=1))[0].tolist()
+            with naming(samples[index], self.model._where(first + step)):
+                raise SolverError(BLOW_UP)
+
+
+class _Singular(Exception):
+    def __init__(self, index: int) -> None:
+        self.index = index
+
+
+class _Batch:
+    """`Dynamics` on arrays of shape ``(size, count)``, with one parameter per column."""
+
+    def __init__(self, layout: DenseEvolution, samples: Samples) -> None:
+        self._layout, self._samples = layout, samples
+        self._stacks = stacks = layout.stacks
+        self._start = self._at(0.0)
+        self._masses = self._matrices("mass", self._start)
+        self.mass = _times(self._masses)
+        parts = layout.model._parts
+        self._steady = {
+            name: time not in parameters_of(parts[name]) for name in ("operator", "rhs")
+        }
+        self._loaded = bool(stacks["rhs"].terms.any())
+        self._load = self._column("rhs", self._start)
+        self._step_inverse: Kernel | None = None
+
+    def initial(self) -> Array:
+        return self._column("initial", self._start)
+
+    def axpy(self, a: float, x: Array, y: Array) -> Array:
+        return a * x + y
+
+    def residual(self, t: float, u: Array) -> Array:
+        operator = self._operator if self._steady["operator"] else self._operator_at(self._at(t))
+        return operator(u) - self._load_at(t) if self._loaded else operator(u)
+
+    def decay(self, t: float, u: Array) -> Array:
+        return self._unmass(self.residual(t, u))
+
+    def implicit(self, t: float, weight: float, b: Array, guess: Array) -> Array:
+        if self._step_inverse is None or not self._steady["operator"]:
+            matrices = self._masses + weight * self._matrices("operator", self._at(t))
+            self._step_inverse = _times(_inverses(matrices))
+        return self._step_inverse(b + weight * self._load_at(t) if self._loaded else b)
+
+    @cached
+    def _unmass(self) -> Kernel:
+        return _times(_inverses(self._masses))
+
+    @cached
+    def _operator(self) -> Kernel:
+        return self._operator_at(self._start)
+
+    def _operator_at(self, samples: Samples) -> Kernel:
+        terms = [_evaluator(term, samples) for term in self._layout.interpolated]
+        if len(self._stacks["operator"].terms):
+            terms.append(_times(self._matrices("operator", samples)))
+        first, *rest = terms
+        return (lambda u: sum((term(u) for term in rest), first(u))) if rest else first
+
+    def _at(self, t: float) -> Samples:
+        return at_times(self._samples, self._layout.model._timed, [t])
+
+    def _load_at(self, t: float) -> Array:
+        return self._load if self._steady["rhs"] else self._column("rhs", self._at(t))
+
+    def _column(self, name: str, samples: Samples) -> Array:
+        stack = self._stacks[name]
+        return stack.terms[:, :, 0].T @ stack.coefficients.batch(samples)
+
+    def _matrices(self, name: str, samples: Samples) -> Array:
+        """Assemble one matrix per parameter, or just one if they are all the same."""
+        stack = self._stacks[name]
+        thetas = stack.coefficients.batch(samples)
+        shared = (thetas == thetas[:, :1]).all()
+        return np.tensordot((thetas[:, :1] if shared else thetas).T, stack.terms, 1)
+
+
+def _times(matrices: Array) -> Kernel:
+    """Return the product of each column with its own matrix, or with the only one."""
+    if len(matrices) == 1:
+        return matrices[0].dot  # type: ignore[no-any-return]
+    return lambda u: (matrices @ np.ascontiguousarray(u.T)[:, :, None])[:, :, 0].T
+
+
+def _inverses(matrices: Array) -> Array:
+    """Invert small matrices, as a product per step is much cheaper than a solve."""
+    try:
+        inverses: Array = np.linalg.inv(matrices)
+    except np.linalg.LinAlgError:
+        inverses = np.full_like(matrices, np.nan)
+    growth = abs(matrices).sum(axis=(1, 2)) * abs(inverses).sum(axis=(1, 2))
+    for i in np.flatnonzero(~(growth <= _SUSPECT)).tolist():
+        try:
+            inverses[i] = factorize_dense(matrices[i]).solve(np.eye(matrices.shape[1]))
+        except SolverError as error:
+            raise _Singular(i) from error
+    return inverses
+
+
+def _evaluator(term: _Interpolated, samples: Samples) -> Callable[[Array], Array]:
+    core, thetas, right = term.core._kernel(samples), term.coefficient(samples), term.right.dot
+    if len(samples) and (thetas == thetas[0]).all():
+        left = (thetas[0] * term.left).dot
+        return lambda u: left(core(right(u)))
+    return lambda u: thetas * term.left.dot(core(right(u)))

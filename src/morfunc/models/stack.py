@@ -1,0 +1,56 @@
+"""The parts of a reduced model, laid out in plain arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from morfunc._base.checks import Array
+from morfunc.operators.base import Term, expand
+from morfunc.operators.matrix import explicit
+from morfunc.parameters.coefficients import Coefficients
+from morfunc.parameters.samples import Samples
+from morfunc.parameters.space import ParameterSpace
+from morfunc.protocols import Operator
+
+
+class Stack:
+    """An affine sum of small matrices, in one array of shape ``(terms, rows, columns)``."""
+
+    def __init__(
+        self, terms: Iterable[tuple[Term, Array]], shape: tuple[int, int], space: ParameterSpace
+    ) -> None:
+        pairs = list(terms)
+        self.expressions = [term.coefficient for term, _ in pairs]
+        self.terms: Array = np.reshape([matrix for _, matrix in pairs], (len(pairs), *shape))
+        self.coefficients = Coefficients(self.expressions, space)
+
+    @classmethod
+    def split(cls, operator: Operator, space: ParameterSpace) -> tuple[Stack, list[Term]]:
+        """Stack the terms that are dense matrices, and return the others beside them."""
+        pairs = [(term, dense(term.operator)) for term in expand(operator)]
+        stacked = ((term, matrix) for term, matrix in pairs if matrix is not None)
+        shape = (operator.range.dim, operator.source.dim)
+        return cls(stacked, shape, space), [term for term, matrix in pairs if matrix is None]
+
+    @classmethod
+    def of(cls, operator: Operator | None, size: int, space: ParameterSpace) -> Stack | None:
+        """Stack all terms, if they are dense matrices. No operator is one without rows."""
+        if operator is None:
+            return cls([], (0, size), space)
+        stack, others = cls.split(operator, space)
+        return None if others else stack
+
+    def apply(self, u: Array, samples: Samples) -> Array:
+        """Apply the sum at each sample to the matching column of `u`."""
+        return self.combine(u, self.coefficients.batch(samples))
+
+    def combine(self, u: Array, thetas: Array) -> Array:
+        return np.einsum("qic,qc->ic", self.terms @ u, thetas)  # type: ignore[no-any-return]
+
+
+def dense(operator: Operator | None) -> Array | None:
+    """Return an operator's matrix, if it has a dense one."""
+    matrix = None if operator is None else explicit(operator)
+    return matrix.matrix if matrix is not None and matrix._dense else None

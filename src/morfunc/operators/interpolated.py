@@ -1,0 +1,131 @@
+"""Empirical interpolation of an operator: ``basis ∘ restriction ∘ selection of entries``."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from morfunc._base.checks import read_only
+from morfunc._base.record import cached, record
+from morfunc.operators.base import (
+    BaseOperator,
+    Kernel,
+    apply,
+    apply_adjoint,
+    is_constant,
+    parameters_of,
+)
+from morfunc.operators.block import BlockOperator
+from morfunc.operators.composed import ComposedOperator
+from morfunc.operators.fixed import assemble, jacobian, restricted
+from morfunc.operators.matrix import ColumnOperator
+from morfunc.parameters.samples import Mu, Samples
+from morfunc.parameters.space import ParameterSpace
+from morfunc.protocols import Operator, VectorSpace
+from morfunc.vectors.array import Vectors, wrap
+from morfunc.vectors.numpy_space import NumpySpace
+
+
+class Sandwich(NamedTuple):
+    """``left @ core @ right``, with all constant factors at the ends. `None` is the identity."""
+
+    left: Operator | None
+    core: Operator
+    right: Operator | None
+
+    @classmethod
+    def of(cls, term: Operator) -> Sandwich:
+        """Take apart a term that is not constant."""
+        if isinstance(term, BlockOperator) and len(term._entries) == 1:
+            return cls.of(term._as_composition())
+        if isinstance(term, ComposedOperator) and is_constant(term.outer):
+            inner = cls.of(term.inner)
+            return inner._replace(left=compose(term.outer, inner.left))
+        if isinstance(term, ComposedOperator) and is_constant(term.inner):
+            outer = cls.of(term.outer)
+            return outer._replace(right=compose(outer.right, term.inner))
+        return cls(None, term, None)
+
+    @property
+    def interpolated(self) -> bool:
+        """Whether the core costs nothing that depends on the full dimension."""
+        return isinstance(self.core, Restriction)
+
+    def joined(self) -> Operator:
+        return compose(*self)
+
+
+def compose(*factors: Operator | None) -> Operator:
+    """Multiply the factors that are not `None`; at least one must be."""
+    *outer, result = (factor for factor in factors if factor is not None)
+    for factor in reversed(outer):
+        result = ComposedOperator(factor, result)
+    return result
+
+
+def interpolate(operator: Operator, dofs: NDArray[np.intp], cardinal: Vectors) -> Operator:
+    """Return the operator that agrees at `dofs`. `cardinal` is the identity at those entries."""
+    small, stencil = restricted(operator, dofs)
+    selection = Selection(operator.source, read_only(np.array(stencil, np.intp)))
+    return compose(ColumnOperator(cardinal), Restriction(small), selection)
+
+
+@record
+class Selection(BaseOperator):
+    """Picks some entries of a vector."""
+
+    space: VectorSpace[Any]
+    dofs: NDArray[np.intp]
+
+    @property
+    def source(self) -> VectorSpace[Any]:
+        return self.space
+
+    @cached
+    def range(self) -> NumpySpace:
+        return NumpySpace(len(self.dofs))
+
+    def _apply(self, u: Vectors, mu: Mu) -> Vectors:
+        return wrap(self.range, np.array(u.dofs(self.dofs)))
+
+
+@record
+class Restriction(BaseOperator):
+    """Marks a restricted operator, which a projection keeps as it is."""
+
+    operator: Operator
+
+    @property
+    def source(self) -> VectorSpace[Any]:
+        return self.operator.source
+
+    @property
+    def range(self) -> VectorSpace[Any]:
+        return self.operator.range
+
+    @property
+    def parameters(self) -> ParameterSpace:
+        return parameters_of(self.operator)
+
+    @property
+    def linear(self) -> bool:
+        return self.operator.linear
+
+    def _apply(self, u: Vectors, mu: Mu) -> Vectors:
+        return apply(self.operator, u, mu)
+
+    def _apply_adjoint(self, v: Vectors, mu: Mu) -> Vectors:
+        return apply_adjoint(self.operator, v, mu)
+
+    def _jacobian(self, u: Vectors, mu: Mu) -> Operator:
+        return jacobian(self.operator, u, mu)
+
+    def _assemble(self, mu: Mu) -> Operator:
+        return assemble(self.operator, mu)
+
+    def _kernel(self, samples: Samples) -> Kernel:
+        if isinstance(self.operator, BaseOperator):
+            return self.operator._kernel(samples)
+        return super()._kernel(samples)

@@ -1,0 +1,233 @@
+"""A nonlinear operator from plain functions on NumPy arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import attrs
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike, NDArray
+from scipy.sparse.linalg import LinearOperator
+
+from morfunc._base.checks import EPS, Array, as_count, as_finite, as_indices, describe, read_only
+from morfunc._base.record import cached, record
+from morfunc.errors import AbilityError, InputError, InputTypeError, UnknownNameError
+from morfunc.operators.base import BaseOperator, Kernel
+from morfunc.operators.convert import as_operator
+from morfunc.operators.fixed import FixedOperator
+from morfunc.operators.matrix import MatrixOperator
+from morfunc.parameters.expressions import Parameter
+from morfunc.parameters.samples import Mu, Samples
+from morfunc.parameters.space import ParameterSpace, as_parameter_space
+from morfunc.protocols import Operator
+from morfunc.vectors.array import Vectors, wrap, zeros
+from morfunc.vectors.numpy_space import NumpySpace
+
+#: The relative step at which the two errors of a central difference balance, near 1e-11.
+_STEP = EPS ** (1 / 3)
+
+
+@record
+class NonlinearOperator(BaseOperator):
+    """An operator on NumPy vectors that is given by ``function(u, mu)``.
+
+    Parameters
+    ----------
+    function
+        Without a stencil, it maps an array of shape ``(dim,)`` to another. With one, it is local:
+        it gets ``u[stencil[..., rows]]`` for some rows, and returns just those rows. `mu` maps
+        names to 1-D arrays.
+    dim
+        The length of the vectors.
+    parameters
+        What the function reads from `mu`; `morfunc.time` too.
+    jacobian
+        It takes the same arguments. Without a stencil it returns a matrix; with one, the derivative
+        of each row by each of its arguments, in the shape of `u`. By default central differences
+        are taken.
+    stencil
+        For each row, the entries that it depends on, of shape ``(width, dim)``; or
+        ``np.arange(dim)`` for a pointwise function. `deim` needs it.
+    data
+        An array whose last axis runs over the rows, such as their coordinates. Its part for the
+        rows at hand is passed as a third argument.
+    vectorized
+        The local function also works with one more axis at the end of `u`, `data` and the arrays
+        of `mu`, which runs over parameters. Sweeps then call it once per chunk.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import morfunc as mf
+    >>> k = mf.Parameter("k", 0, 1)
+    >>> ring = [np.arange(3), np.roll(np.arange(3), -1)]
+    >>> operator = mf.NonlinearOperator(
+    ...     lambda u, mu: mu["k"] * u[0] * u[1], 3, parameters=k, stencil=ring
+    ... )
+    >>> operator.apply([1, 2, 3], 0.5).to_numpy().ravel()
+    array([1. , 3. , 1.5])
+    """
+
+    _function: Callable[..., ArrayLike]
+    _dim: int
+    _parameters: ParameterSpace
+    _derivative: Callable[..., Any] | None = attrs.field(alias="jacobian")
+    _stencil: NDArray[np.intp] | None
+    _data: Array | None
+    _vectorized: bool
+
+    def __init__(
+        self,
+        function: Callable[..., ArrayLike],
+        dim: int,
+        *,
+        parameters: Parameter | Iterable[Parameter] = (),
+        jacobian: Callable[..., Any] | None = None,
+        stencil: ArrayLike | None = None,
+        data: ArrayLike | None = None,
+        vectorized: bool = False,
+    ) -> None:
+        if not callable(function) or not (jacobian is None or callable(jacobian)):
+            raise InputTypeError(
+                f"function and jacobian must be functions, got {describe(function)} and "
+                f"{describe(jacobian)}"
+            )
+        self._set(
+            _function=function,
+            _dim=as_count(dim, "dim"),
+            _parameters=as_parameter_space(parameters),
+            _derivative=jacobian,
+            _stencil=None if stencil is None else _as_stencil(stencil, dim),
+            _data=None if data is None else read_only(np.array(data)),
+            _vectorized=vectorized,
+        )
+        if self._data is not None and self._data.shape[-1:] != (self.range.dim,):
+            raise InputError(
+                f"data must have {self.range.dim} entries on its last axis, one per row, "
+                f"got shape {self._data.shape}"
+            )
+
+    @cached
+    def source(self) -> NumpySpace:
+        """The space of the arguments."""
+        return NumpySpace(self._dim)
+
+    @cached
+    def range(self) -> NumpySpace:
+        """The space of the results."""
+        return self.source if self._stencil is None else NumpySpace(self._stencil.shape[-1])
+
+    @property
+    def parameters(self) -> ParameterSpace:
+        """What the operator depends on."""
+        return self._parameters
+
+    @property
+    def linear(self) -> bool:
+        """False."""
+        return False
+
+    def _restricted(self, dofs: NDArray[np.intp]) -> tuple[Operator, NDArray[np.intp]]:
+        if self._stencil is None:
+            raise AbilityError(
+                f"`restricted`, and with it deim, needs the stencil= of {describe(self)}"
+            )
+        needed = self._stencil[..., dofs]
+        # Entries that several rows share are listed for each, which spares a gather per call.
+        small = self.with_(
+            dim=needed.size,
+            stencil=np.arange(needed.size).reshape(needed.shape),
+            data=None if self._data is None else self._data[..., dofs],
+        )
+        return small, needed.ravel()
+
+    def _apply(self, u: Vectors, mu: Mu) -> Vectors:
+        results = [self._call(self._gather(x), mu) for x in u.data.T]
+        return wrap(self.range, np.array(results).T) if results else zeros(self.range, 0)
+
+    def _assemble(self, mu: Mu) -> Operator:
+        return FixedOperator(self, mu) if self.parameters else self
+
+    def _jacobian(self, u: Vectors, mu: Mu) -> Operator:
+        x = self._gather(u.data[:, 0])
+        given = self._derivative and self._derivative(x, mu, *self._extra)
+        if self._stencil is None:
+            return self._whole_jacobian(x, mu, given)
+        if given is None:
+            directions = np.eye(len(x))[:, :, None] if x.ndim == 2 else [np.ones(1)]
+            given = np.reshape([self._difference(x, mu, d) for d in directions], x.shape)
+        values = as_finite(given, "the result of jacobian")
+        if values.shape != x.shape:
+            raise InputError(f"jacobian must return the shape {x.shape}, got {values.shape}")
+        rows = np.broadcast_to(np.arange(self.range.dim), x.shape)
+        entries = (values.flatten(), (rows.ravel(), self._stencil.ravel()))
+        return MatrixOperator._of(scipy.sparse.coo_array(entries, (self.range.dim, self._dim)))
+
+    def _whole_jacobian(self, x: Array, mu: Mu, given: Any) -> Operator:
+        if given is None:
+            given = LinearOperator(
+                (self._dim,) * 2, lambda d: self._difference(x, mu, d), dtype=x.dtype
+            )
+        result = as_operator(given, "the result of jacobian")
+        if result.source != self.source or result.range != self.range:
+            raise InputError(f"jacobian must return the shape {(self._dim,) * 2}, got {result!r}")
+        return result
+
+    def _difference(self, x: Array, mu: Mu, direction: Array) -> Array:
+        h = _STEP * (abs(x).max(initial=0) or 1) / (abs(direction).max(initial=0) or 1)
+        above, below = (self._call(x + sign * h * direction, mu) for sign in (1, -1))
+        return (above - below) / (2 * h)  # type: ignore[no-any-return]
+
+    def _gather(self, x: Array) -> Array:
+        return x.copy() if self._stencil is None else x[self._stencil]
+
+    @cached
+    def _extra(self) -> tuple[Array, ...]:
+        return () if self._data is None else (self._data,)
+
+    def _call(self, x: Array, mu: Mapping[str, Array]) -> Array:
+        try:
+            values = self._function(x, mu, *self._extra)
+        except UnknownNameError as error:
+            raise UnknownNameError(
+                f"{error}; list what the function reads in parameters="
+            ) from error
+        result = as_finite(
+            values, f"the result of {getattr(self._function, '__name__', 'function')}"
+        )
+        if result.shape != (self.range.dim,):
+            raise InputError(
+                f"function must return the shape ({self.range.dim},), got {result.shape}"
+            )
+        return result.copy()
+
+    def _kernel(self, samples: Samples) -> Kernel:
+        stencil, function, extra = self._stencil, self._function, self._extra
+        if stencil is None or not np.array_equal(stencil.ravel(), np.arange(self._dim)):
+            return super()._kernel(samples)
+        shape: tuple[int, ...] = stencil.shape
+        if self._vectorized and len(samples) > 1:
+            shape, values = (*shape, len(samples)), samples._by_name()
+            extra = tuple(data[..., None] for data in extra)
+            return lambda x: np.asarray(function(x.reshape(shape), values, *extra))
+        mus = [dict(mu) for mu in samples]
+        if len(mus) == 1:
+            return lambda x: np.asarray(function(x.reshape(shape), mus[0], *extra))[:, None]
+        return lambda x: np.transpose(
+            [function(c.reshape(shape), mu, *extra) for c, mu in zip(x.T, mus, strict=True)]
+        )
+
+
+def _as_stencil(stencil: ArrayLike, dim: int) -> NDArray[np.intp]:
+    try:
+        array = np.asarray(stencil)
+    except ValueError:
+        array = np.zeros(())
+    if array.ndim not in (1, 2) or array.dtype.kind not in "iu":
+        raise InputError(
+            f"a stencil is an array of integers of shape (width, rows) or (rows,), got "
+            f"{describe(stencil)}; fill a shorter row's stencil with any entry"
+        )
+    return read_only(as_indices(array.ravel(), dim, "entries").reshape(array.shape))

@@ -1,0 +1,24 @@
+"""Adding the time to parameter values."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from morfunc.parameters.expressions import time
+from morfunc.parameters.samples import Samples
+from morfunc.parameters.space import ParameterSpace
+
+
+def at_times(samples: Samples, space: ParameterSpace, times: ArrayLike) -> Samples:
+    """Repeat each sample for each of the times, as a sample of `space`, which may lack the time."""
+    rows = np.repeat(samples._array, np.size(times), axis=0)
+    if time not in space:
+        return space._wrap(rows)
+    column = space._slices[time.name].start
+    return space._wrap(np.insert(rows, column, np.tile(times, len(samples)), axis=1))
+
+
+def until(space: ParameterSpace, end_time: float) -> ParameterSpace:
+    """Return a space that can be sampled, as its time runs from 0 to `end_time`."""
+    return ParameterSpace(p.with_(low=0, high=end_time) if p == time else p for p in space)

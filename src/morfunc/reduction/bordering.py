@@ -1,0 +1,116 @@
+"""The projection of one part of a model, bordered as the bases grow."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from morfunc._base.checks import Array
+from morfunc.errors import AbilityError
+from morfunc.operators.affine import from_terms
+from morfunc.operators.base import Term, apply, apply_adjoint, expand, is_constant
+from morfunc.operators.composed import AdjointOperator, ComposedOperator
+from morfunc.operators.interpolated import Sandwich, compose
+from morfunc.operators.matrix import ColumnOperator, MatrixOperator
+from morfunc.protocols import Operator
+from morfunc.vectors.array import Vectors, vectors
+from morfunc.vectors.panels import Panels
+
+
+class _GrowingTerm:
+    """``Wᴴ A V`` for one constant term, bordered as the bases grow. A side may be missing."""
+
+    def __init__(self, operator: Operator, trial: Panels | None, test: Panels | None) -> None:
+        self.operator, self.trial, self.test = operator, trial, test
+        self.matrix: Array = np.zeros((operator.range.dim if test is None else 0, 0))
+        #: `A V`, kept only if new rows cannot be had from the adjoint.
+        self.images: Panels | None = None
+        if trial is None:
+            self.images = Panels(operator.range)
+            self.images.append(_columns(operator))
+            self.matrix = np.zeros((0, operator.source.dim))
+
+    def add_rows(self, w: Vectors) -> None:
+        """Take in new test vectors, before the trial basis grows."""
+        if self.test is None:
+            return
+        rows = np.zeros((0, len(w)))
+        if self.images is None and self.trial:
+            try:
+                rows = self.trial.inner(apply_adjoint(self.operator, w))
+            except AbilityError:
+                self.images = Panels(self.operator.range)
+                self.images.append(apply(self.operator, self.trial.joined()))
+        if self.images is not None:
+            rows = self.images.inner(w)
+        self.matrix = np.vstack([self.matrix, rows.conj().T])
+
+    def add_columns(self, v: Vectors) -> Vectors:
+        """Take in new trial vectors, after the test basis has grown. Return their images."""
+        images = apply(self.operator, v)
+        columns = images.data if self.test is None else self.test.inner(images)
+        self.matrix = np.hstack([self.matrix, columns])
+        if self.images is not None:
+            self.images.append(images)
+        return images
+
+
+def _columns(operator: Operator) -> Vectors:
+    """Return the images of the unit vectors, without copying those that are stored."""
+    if isinstance(operator, ColumnOperator):
+        return operator.columns
+    if isinstance(operator, ComposedOperator):
+        return apply(operator.outer, _columns(operator.inner))
+    return apply(operator, vectors(np.eye(operator.source.dim)))
+
+
+class GrowingSum:
+    """``Wᴴ A V``, term by term. Of an interpolated term, the two constant ends are projected."""
+
+    def __init__(self, operator: Operator, test: Panels | None, trial: Panels | None) -> None:
+        self.test, self._trial = test, trial
+        self._terms = expand(operator)
+        self._whole: dict[int, _GrowingTerm] = {}
+        self._ends: dict[int, tuple[_GrowingTerm | None, _GrowingTerm | None]] = {}
+        for q, (_, term) in enumerate(self._terms):
+            if is_constant(term):
+                self._whole[q] = _GrowingTerm(term, trial, test)
+            elif (factors := Sandwich.of(term)).interpolated:
+                left, _, right = factors
+                self._ends[q] = (
+                    None if test is None or left is None else _GrowingTerm(left, None, test),
+                    None if trial is None or right is None else _GrowingTerm(right, trial, None),
+                )
+
+    @property
+    def matrices(self) -> list[Array]:
+        return [term.matrix for term in self._whole.values()]
+
+    def add_rows(self, w: Vectors) -> None:
+        for term in (*self._whole.values(), *(left for left, _ in self._ends.values() if left)):
+            term.add_rows(w)
+
+    def add_columns(self, v: Vectors) -> list[Vectors]:
+        """Take in new trial vectors, and return their images under the constant terms."""
+        if self._trial is None:
+            return []
+        for _, right in self._ends.values():
+            if right:
+                right.add_columns(v)
+        return [term.add_columns(v) for term in self._whole.values()]
+
+    def reduced(self) -> Operator:
+        return from_terms(Term(c, self._term(q)) for q, (c, _) in enumerate(self._terms))
+
+    def _term(self, q: int) -> Operator:
+        term = self._terms[q].operator
+        if q in self._whole:
+            return MatrixOperator._of(self._whole[q].matrix)
+        if q in self._ends:
+            left, core, right = Sandwich.of(term)
+            rows, columns = (MatrixOperator._of(e.matrix) if e else None for e in self._ends[q])
+            return compose(rows or left, core, columns or right)
+        return compose(
+            None if self.test is None else AdjointOperator(ColumnOperator(self.test.joined())),
+            term,
+            None if self._trial is None else ColumnOperator(self._trial.joined()),
+        )

@@ -1,0 +1,53 @@
+"""Finding the terms of a model that are not affine, and evaluating them along solutions."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+from morfunc.models.equations import Equations
+from morfunc.models.reduced import ReducedModel
+from morfunc.operators.base import UNIT, apply, expand, is_constant
+from morfunc.operators.field import FieldOperator
+from morfunc.operators.interpolated import Sandwich
+from morfunc.parameters.samples import Mu
+from morfunc.vectors.array import Vectors, vectors
+
+
+class SlowTerm(NamedTuple):
+    """A term that a reduced model would have to evaluate in the full dimension."""
+
+    part: str
+    position: int
+    factors: Sandwich
+
+    @property
+    def key(self) -> tuple[str, int]:
+        return self.part, self.position
+
+    @property
+    def needs_states(self) -> bool:
+        return Equations._SIDES[self.part][1] is not None and not self.is_field
+
+    @property
+    def is_field(self) -> bool:
+        return isinstance(self.factors.core, FieldOperator)
+
+    def evaluate(self, u: Vectors | None, mu: Mu) -> Vectors:
+        """Return what is to be interpolated, at one state."""
+        _, core, right = self.factors
+        if isinstance(core, FieldOperator):
+            return vectors(core._values(mu._alone()))
+        argument = u if u is not None and self.needs_states else UNIT
+        return apply(core, argument if right is None else apply(right, argument), mu)
+
+
+def slow_terms(model: Any) -> list[SlowTerm]:
+    equations = model.model if isinstance(model, ReducedModel) else model
+    parts = equations._parts if isinstance(equations, Equations) else {}
+    found = (
+        SlowTerm(name, q, Sandwich.of(term))
+        for name, part in parts.items()
+        for q, (_, term) in enumerate(expand(part))
+        if not is_constant(term)
+    )
+    return [term for term in found if not term.factors.interpolated]
