@@ -11,15 +11,14 @@ from morfunc._base.progress import ProgressOption, reporting
 from morfunc._base.record import Record, record
 from morfunc._base.threads import chunks
 from morfunc.errors import InputError
-from morfunc.linalg.orthogonal import RANK_TOLERANCE, orthonormalize, qr
+from morfunc.linalg.gramian import gramian_of
+from morfunc.linalg.orthogonal import RANK_TOLERANCE, blocks_of, orthonormalize, qr
 from morfunc.vectors.array import SAFE_SQUARES, Vectors, VectorsLike, as_vectors, owned
 from morfunc.vectors.panels import Panels
 
 #: Norms that are updated through a Gramian have five digits left at this fraction of its scale.
 #: Then the residuals are formed, and a new Gramian is taken.
 _REFRESH = 1e-5
-#: Residuals are formed this many at a time.
-_BLOCK = 64
 #: Entries that `qdeim` fetches at a time.
 _FETCH = 2**20
 
@@ -202,24 +201,31 @@ class _Residuals:
         return self._x[part] - self._points.basis @ self._weights[:, part]
 
     def _refresh(self) -> None:
-        count = len(self._x)
-        if count > self._x.space.dim:
+        if len(self._x) > self._x.space.dim:
             # A Gramian would be larger than the vectors.
             coordinates = qr(self._formed(slice(None)), product=self._product)[1]
         else:
-            coordinates = self._from_gramian(count)
+            size, gramian = 1.0, self._gramian(1.0)
+            if not SAFE_SQUARES[0] < abs(gramian).max() < SAFE_SQUARES[1]:
+                size = float(self._x.amax()[1].max()) or 1.0
+                gramian = self._gramian(size)
+            squares, directions = np.linalg.eigh(gramian)
+            coordinates = size * (directions * np.sqrt(abs(squares))).conj().T
         self.scale = float(np.hypot.reduce(abs(coordinates), axis=0, initial=0).max())
         self._coordinates, self._refreshed = coordinates / (self.scale or 1), len(self._weights)
 
-    def _from_gramian(self, count: int) -> Array:
-        residuals = Panels(self._x.space)
-        for part in chunks(count, _BLOCK if len(self._weights) else count):
-            residuals.append(self._formed(part))
-        size = 1.0
-        gramian = residuals.gramian(self._product)
-        if not SAFE_SQUARES[0] < abs(gramian).max() < SAFE_SQUARES[1]:
-            whole = residuals.joined()
-            size = float(whole.amax()[1].max()) or 1.0
-            gramian = (whole / size).gramian(self._product)
-        squares, directions = np.linalg.eigh(gramian)
-        return size * (directions * np.sqrt(abs(squares))).conj().T  # type: ignore[no-any-return]
+    def _gramian(self, size: float) -> Array:
+        """Return the lower triangle, for residuals over `size`; two blocks exist at a time."""
+
+        def block(part: slice) -> Vectors:
+            return self._formed(part) if size == 1 else self._formed(part) / size
+
+        parts = blocks_of(self._x)
+        rows = []
+        with np.errstate(all="ignore"):
+            for i, part in enumerate(parts):
+                x = block(part)
+                before = [x.inner(block(earlier), self._product) for earlier in parts[:i]]
+                after = np.zeros((len(x), len(self._x) - part.stop))
+                rows.append([*before, gramian_of(x, self._product), after])
+        return np.block(rows)

@@ -38,8 +38,15 @@ _NEGATIVE = -1e-6
 _UNSYMMETRIC = 1e-3
 #: Each pass gains about seven digits, so four suffice; more mean that the product is at fault.
 _MAX_PASSES = 10
-#: Wider blocks would spend their time in the eigensolver.
-MAX_BLOCK = 512
+#: Wider blocks would spend their time in the eigensolver, and larger ones (256 MiB) make
+#: temporaries that matter beside the data.
+_BLOCK_WIDTHS = (32, 512)
+_BLOCK_ENTRIES = 2**25
+
+
+def blocks_of(x: Vectors) -> list[slice]:
+    """Cut some vectors into blocks that can be worked on whole."""
+    return chunks(len(x), int(np.clip(_BLOCK_ENTRIES // max(x.space.dim, 1), *_BLOCK_WIDTHS)))
 
 
 class Span(NamedTuple):
@@ -147,8 +154,8 @@ def extend(
 def absorb(basis: Panels, x: Vectors, product: Any, rtol: float = RANK_TOLERANCE) -> Array:
     """Grow a basis until it spans `x`, and return the coefficients of `x` in it."""
     blocks = [np.zeros((len(basis), 0))]
-    for block in chunks(len(x), MAX_BLOCK):
-        new, r = extend(basis, x[block] if len(x) > MAX_BLOCK else x, product, rtol)
+    for block in blocks_of(x):
+        new, r = extend(basis, x[block], product, rtol)
         basis.append(new)
         blocks.append(r)
     return np.hstack([np.pad(r, ((0, len(basis) - len(r)), (0, 0))) for r in blocks])

@@ -10,7 +10,7 @@ from morfunc._base.checks import EPS, Array, as_count, as_finite, as_tolerance, 
 from morfunc._base.record import Record, record
 from morfunc.errors import InputError
 from morfunc.linalg.gramian import gramian_of
-from morfunc.linalg.orthogonal import MAX_BLOCK, RANK_TOLERANCE, absorb, span
+from morfunc.linalg.orthogonal import RANK_TOLERANCE, absorb, blocks_of, span
 from morfunc.vectors.array import (
     SAFE_SQUARES,
     Vectors,
@@ -24,6 +24,11 @@ from morfunc.vectors.panels import Panels
 #: A Gramian squares the singular values, so it resolves them only down to about 1e-8 of the
 #: largest. Above this fraction they have eight digits, and refining the modes doubles that.
 _RESOLVED = 1e-4
+#: The refined values are as good down to this fraction, but their coefficients are not, which
+#: matters only if the truncation leaves no error to speak of.
+_RESOLVED_VALUES = 1e-5
+#: The eigenvectors of a larger Gramian would cost more than orthonormalizing in blocks.
+_MAX_GRAMIAN = 1024
 #: Parts of a vector below this fraction of its norm change no singular value that is returned.
 _NOISE = 16 * EPS
 
@@ -117,21 +122,20 @@ def pod(
 def decompose(x: Vectors, truncation: Truncation, product: Any) -> tuple[Pod, Array]:
     """Return the POD, and the singular values that it leaves out (the tiny ones roughly)."""
     basis = Panels(x.space)
-    left_out = np.zeros(0)
-    if len(x) > MAX_BLOCK:
+    gramian = gramian_of(x, product) if len(x) <= _MAX_GRAMIAN else None
+    leading = None if gramian is None else _leading_directions(gramian, truncation)
+    directions, left_out = leading or (None, np.zeros(0))
+    if directions is not None:
+        x, gramian, truncation = x @ directions, None, truncation._replace(tol=0.0)
+    q: Panels | Vectors = basis
+    if len(blocks_of(x)) > 1:
         r = absorb(basis, x, product, _NOISE)
-        q, mixing = basis.joined(), np.eye(len(r))
+        mixing = np.eye(len(r))
     else:
-        gramian = gramian_of(x, product)
-        leading = _leading_directions(gramian, truncation)
-        if leading is None:
-            q, mixing, _, new, norms = span(basis, x, product, _NOISE, gramian)
-            r = new * norms
-        else:
-            directions, left_out = leading
-            q, mixing, _, new, norms = span(basis, x @ directions, product, _NOISE)
-            r = (new * norms) @ directions.conj().T
-            truncation = truncation._replace(tol=0.0)
+        q, mixing, _, new, norms = span(basis, x, product, _NOISE, gramian)
+        r = new * norms
+    if directions is not None:
+        r = r @ directions.conj().T
     rotation, values, right = np.linalg.svd(r, full_matrices=False)
     n = truncation.count(values)
     result = Pod(q @ (mixing @ rotation[:, :n]), values[:n], values[:n, None] * right[:n])
@@ -152,6 +156,8 @@ def _leading_directions(gramian: Array, truncation: Truncation) -> tuple[Array, 
     decided = n in (truncation.size, len(values)) or (
         max(truncation.rtol * values[0], truncation.tol) >= resolved
     )
-    if not decided or values[:n].min(initial=np.inf) < resolved:
+    truncated = n < len(values) and values[n] > _RESOLVED_VALUES * values[0] / 10
+    smallest = _RESOLVED_VALUES * values[0] if truncated else resolved
+    if not decided or values[:n].min(initial=np.inf) < smallest:
         return None
     return directions[:, ::-1][:, :n], values[n:]

@@ -77,6 +77,8 @@ class VectorArray(Record, Generic[D]):
 
     def __getitem__(self, index: int | slice | ArrayLike) -> VectorArray[D]:
         indices = as_indices(index, len(self), "vectors")
+        if isinstance(index, slice) and len(indices) == len(self) and index.step is None:
+            return self
         return wrap(self.space, self.space.take(self.data, indices))
 
     def __iter__(self) -> Iterator[VectorArray[D]]:

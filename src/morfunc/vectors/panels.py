@@ -8,7 +8,7 @@ import numpy as np
 
 from morfunc._base.checks import Array
 from morfunc.protocols import VectorSpace
-from morfunc.vectors.array import Vectors, concat, weigh, zeros
+from morfunc.vectors.array import Vectors, concat, zeros
 
 #: Wide enough for BLAS-3 to be efficient. A panel of this many vectors is never copied again.
 _WIDTH = 32
@@ -42,17 +42,6 @@ class Panels:
 
     def dofs(self, indices: Any) -> Array:
         return np.hstack([np.zeros((len(indices), 0)), *(p.dofs(indices) for p in self._panels)])
-
-    def gramian(self, product: Any) -> Array:
-        """Return ``selfᴴ P self`` for a Hermitian `P`. Entries that overflow are the caller's."""
-        result: Array = np.zeros((0, 0))
-        for i, panel in enumerate(self._panels):
-            with np.errstate(all="ignore"):
-                image = weigh(product, panel)
-                *above, corner = (earlier.inner(image) for earlier in self._panels[: i + 1])
-            side = np.vstack([np.zeros((0, len(panel))), *above])
-            result = np.block([[result, side], [side.conj().T, corner]])
-        return result
 
     def __matmul__(self, coefficients: Array) -> Vectors:
         total, start = None, 0
