@@ -106,3 +106,54 @@ class Problem:
 problems = st.builds(
     Problem, seeds, st.integers(6, 12), st.booleans(), st.booleans(), st.booleans()
 )
+
+
+@dataclass
+class Heat(Problem):
+    """M u' + (A(mu) + t A₀) u = f(mu) cos 3t, from u₀ + s u₁, where M = (1 + k₀) M₀."""
+
+    steps: int = 7
+    end_time = 0.8
+
+    def __post_init__(self):
+        super().__post_init__()
+        self.mass = spd(self.rng, self.dim, self.complex_)
+        self.initials = [self.draw(self.dim) for _ in range(2)]
+        steady = self.fom
+        self.fom = mf.InstationaryModel(
+            steady.operator + mf.time * steady.operator.terms[1],
+            np.cos(3 * mf.time) * steady.rhs,
+            initial=mf.affine([1, S], self.initials),
+            end_time=self.end_time,
+            stepper=mf.ImplicitEuler(self.steps),
+            mass=(1 + K[0]) * mf.MatrixOperator(self.mass),
+            outputs=(1 + mf.time) * steady.outputs,
+            product=steady.product,
+            coercivity=1,
+        )
+
+    def trajectory(self, mu):
+        dt, mass = self.end_time / self.steps, (1 + mu[0]) * self.mass
+        states = [(self.initials[0] + mu[2] * self.initials[1])[:, None]]
+        for t in dt * np.arange(1, self.steps + 1):
+            matrix = mass + dt * (self.matrix(mu) + t * self.terms[1])
+            load = mass @ states[-1] + dt * np.cos(3 * t) * self.load(mu)
+            states.append(np.linalg.solve(matrix, load))
+        return np.hstack(states)
+
+
+heats = st.builds(
+    Heat, seeds, st.integers(6, 9), st.booleans(), st.booleans(), st.booleans(), st.integers(1, 7)
+)
+STEPPERS = [mf.ImplicitEuler, mf.CrankNicolson, mf.ExplicitEuler, mf.RungeKutta4]
+
+
+def reaction_diffusion(n=40, **options):
+    """-u'' + k₀ (exp(k₁ u / 5) - 1) = 10 sin 2πx, by finite differences."""
+
+    def reaction(u, mu):
+        return mu["k"][0] * np.expm1(mu["k"][1] * u / 5)
+
+    term = mf.NonlinearOperator(reaction, n, parameters=K, stencil=np.arange(n), **options)
+    load = 10 * np.sin(2 * np.pi * np.arange(1, n + 1) / (n + 1))
+    return mf.StationaryModel((n + 1) ** 2 * laplacian(n) + term, load, outputs=np.ones(n) / n)

@@ -54,7 +54,7 @@ def test_imports_point_up_the_layers():
 
 
 @pytest.mark.parametrize(
-    "name", ["", ".errors", ".io", ".linalg", ".problems", ".solvers", ".testing"]
+    "name", ["", ".discretize", ".errors", ".io", ".linalg", ".problems", ".solvers", ".testing"]
 )
 def test_every_public_name_exists_and_is_documented(name):
     module = importlib.import_module(f"morfunc{name}")

@@ -31,15 +31,30 @@ class Scheme(Record):
         """Evaluate on the inner cells of a block that has one more layer on every side."""
         # In the flattened block a neighbour is a fixed distance away, so all passes are contiguous.
         u = padded.ravel()
-        fluxes, extremes = self._fluxes(u, mu), self._extremes(mu)
-        total = np.zeros(len(u))
-        for axis, (f, width) in enumerate(zip(fluxes, self.widths, strict=True)):
-            s = math.prod(padded.shape[axis + 1 :])
-            across = self.numerical._across(u[:-s], u[s:], f[:-s], f[s:], extremes[axis])
-            net = across[s:] - across[:-s]
-            net *= 1 / width
-            total[s:-s] += net
+        strides = [math.prod(padded.shape[axis + 1 :]) for axis in range(padded.ndim)]
+        fluxes = self._fluxes(u, mu)
+        if isinstance(self.numerical, LaxFriedrichs):
+            total = self._split(u, fluxes, strides, self.numerical.lam)
+        else:
+            total = np.zeros(len(u))
+            for f, s, h, ends in zip(fluxes, strides, self.widths, self._extremes(mu), strict=True):
+                across = self.numerical._across(u[:-s], u[s:], f[:-s], f[s:], ends)
+                total[s:-s] += (across[s:] - across[:-s]) / h
         return total.reshape(padded.shape)[(slice(1, -1),) * padded.ndim]
+
+    def _split(self, u: Array, fluxes: Sequence[Array], strides: list[int], lam: float) -> Array:
+        """Lax-Friedrichs in few passes: a cell sends ``(f ± u / lam) / 2`` to either side."""
+        viscous = u * (1 / lam)
+        total = viscous * sum(1 / h for h in self.widths)
+        up, down, net = np.empty((3, len(u)))
+        for axis, (f, s, h) in enumerate(zip(fluxes, strides, self.widths, strict=True)):
+            if not axis or f is not fluxes[axis - 1]:
+                np.add(f, viscous, out=up)
+                np.subtract(f, viscous, out=down)
+            part = np.subtract(down[2 * s :], up[: -2 * s], out=net[s:-s])
+            part *= 0.5 / h
+            total[s:-s] += part
+        return total
 
     def __call__(self, u: Array, mu: Values, beyond: Array | None = None) -> Array:
         """Evaluate on single cells.
@@ -86,7 +101,7 @@ class Scheme(Record):
                 f"the flux must return one real array of the shape of u, {shape}, or {axes} of "
                 f"them, got {[(part.shape, part.dtype.name) for part in parts]}"
             )
-        return [np.broadcast_to(part, shape) for part in parts]
+        return [part if part.ndim else np.broadcast_to(part, shape) for part in parts]
 
     def _extremes(self, mu: Values) -> list[list[Array]]:
         """Return, for each axis, the flux at each sonic state."""

@@ -28,7 +28,7 @@ from morfunc.vectors.array import Vectors, wrap
 from morfunc.vectors.numpy_space import NumpySpace
 
 #: Cells per tile: its temporaries stay in the cache, and its extra layer is a small part of it.
-_TILE = 2**16
+_TILE = 2**17
 
 
 def finite_volumes(
@@ -178,7 +178,7 @@ class VolumeOperator(BaseOperator):
         extent = list(self.grid.shape)
         while math.prod(extent) > _TILE:
             # The last axis is cut least, since copies along it are contiguous.
-            axis = int(np.argmax([*extent[:-1], extent[-1] / 16]))
+            axis = int(np.argmax([*extent[:-1], 1 + (extent[-1] - 1) / 16]))
             extent[axis] = -(-extent[axis] // 2)
         return list(itertools.product(*map(chunks, self.grid.shape, extent)))
 
