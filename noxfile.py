@@ -26,14 +26,14 @@ def types(session):
 @nox.session
 def tests(session):
     """Run the tests, the docstrings' examples and the code in the manual."""
-    session.install("-e", ".[testing]")
+    session.install("-e", ".[testing,plot]")
     session.run("pytest", "-q", *session.posargs)
 
 
 @nox.session
 def oldest(session):
     """Run the tests with the oldest NumPy and SciPy that are supported."""
-    session.install("-e", ".[testing]", "numpy==1.26.*", "scipy==1.12.*")
+    session.install("-e", ".[testing,plot]", "numpy==1.26.*", "scipy==1.12.*")
     session.run("pytest", "-q", *session.posargs)
 
 
@@ -48,5 +48,5 @@ def crosscheck(session):
 def bench(session):
     """Run the named benchmarks, or all of them. Keep the machine idle meanwhile."""
     session.install("-e", ".[bench]")
-    for name in session.posargs or ["reduced_basis", "linalg", "spaces"]:
+    for name in session.posargs or ["reduced_basis", "linalg", "spaces", "nonlinear", "burgers"]:
         session.run("python", f"benchmarks/{name}.py")

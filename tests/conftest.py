@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, settings
 
 import morfunc as mf
 
+os.environ["MPLBACKEND"] = "agg"
 pytest.register_assert_rewrite("support")
 
 settings.register_profile(

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from support import close
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -49,3 +50,26 @@ def test_the_cookie_example_prints_the_published_outputs(monkeypatch, capsys, da
     assert "[0.7 0.3 0.3 0.7]" in printed
     assert re.search(r"0.7724825\d 0.3221592\d 0.3378453\d 0.740242", printed)
     assert "below it 0 times" in printed
+
+
+def test_the_cookie_bound_holds_in_time(monkeypatch, data_folder):
+    found = run_example("cookie_in_time", monkeypatch, data_folder / "cookie_ABCE.mat")
+    assert found["ratios"].min() >= 1
+    assert (found["errors"] / found["sizes"]).max() < 0.02
+
+
+def test_the_rail_is_reduced(monkeypatch, data_folder):
+    found = run_example("rail", monkeypatch, data_folder / "rail_5177_c60")
+    assert found["rom"].size < 100
+    close(found["reduced"], found["exact"], 1e-3)
+
+
+def test_the_reaction_diffusion_example_converges(monkeypatch):
+    assert run_example("reaction_diffusion", monkeypatch)["error"] < 1e-5
+
+
+def test_the_burgers_example_draws_errors_that_fall(monkeypatch, tmp_path):
+    picture = tmp_path / "burgers.png"
+    errors = run_example("burgers", monkeypatch, "--cells", 10, "--picture", picture)["errors"]
+    assert errors[-1, -1] < 1e-2 * min(errors[0, -1], errors[-1, 0])
+    assert picture.read_bytes().startswith(b"\x89PNG")

@@ -1,1 +1,1 @@
-"""Stationary and reduced models."""
+"""Stationary, time-dependent and reduced models."""

@@ -1,1 +1,1 @@
-"""Matrix, affine, composed, adjoint and identity operators."""
+"""Matrix, affine, composed, block, nonlinear and interpolated operators."""

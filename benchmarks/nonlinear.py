@@ -1,0 +1,92 @@
+"""EI-greedy and the 2-D Burgers reduction against pyMOR, and online time against grid size.
+
+Burgers: 120 × 60 cells, 100 steps, 5 trajectories, 50 vectors, 120 points.
+"""
+
+import numpy as np
+import peer
+import report
+from pymor.algorithms.ei import ei_greedy, interpolate_operators
+from pymor.algorithms.pod import pod
+from pymor.reductors.basic import InstationaryRBReductor
+from pymor.vectorarrays.numpy import NumpyVectorSpace
+
+import morfunc as mf
+
+SHAPE, STEPS, VECTORS, POINTS = (120, 60), 100, 50, 120
+TRAINING = np.linspace(1, 2, 5).tolist()
+FRESH = np.random.default_rng(0).uniform(1, 2, 5).tolist()
+
+
+def interpolation():
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(rng.standard_normal((n, 256)))[0] for n in (100_801, 256))
+    array = np.asfortranarray(left * np.logspace(0, -14, 256) @ right)
+    theirs, ours = NumpyVectorSpace.from_numpy(array), mf.vectors(array)
+    slow, (their_dofs, _, _) = report.timed(lambda: ei_greedy(theirs, max_interpolation_dofs=100))
+    (fast,) = report.race(lambda: mf.linalg.ei_greedy(ours, size=100))
+    report.ratio("EI-greedy, 100 points", slow, fast, 8)
+    same = np.sum(their_dofs == mf.linalg.ei_greedy(ours, size=100).dofs)
+    report.check("  points that are the same", f"{same} of 100", same == 100)
+
+
+def our_reduction(fom):
+    data = mf.snapshots(fom, TRAINING)
+    return mf.pod(mf.deim(fom, data, size=POINTS, method="greedy"), data, size=VECTORS)
+
+
+def their_reduction(fom):
+    """With a cache, so that it too solves for each parameter just once."""
+    fom = fom.with_()
+    fom.enable_caching("memory")
+    training = [fom.parameters.parse(mu) for mu in TRAINING]
+    interpolated, _ = interpolate_operators(
+        fom, ["operator"], training, max_interpolation_dofs=POINTS
+    )
+    states = fom.solution_space.empty()
+    for mu in training:
+        states.append(fom.solve(mu))
+    basis = pod(states, modes=VECTORS)[0]
+    reductor = InstationaryRBReductor(interpolated, basis, check_orthonormality=False)
+    return reductor.reduce(), reductor
+
+
+def worst_error(fom, rom, reconstruct):
+    pairs = ((fom.solve(mu), reconstruct(rom.solve(mu))) for mu in FRESH)
+    return max((u - v).norm().max() / u.norm().max() for u, v in pairs)
+
+
+def solving(rom):
+    return lambda: [rom.solve(mu) for mu in FRESH]
+
+
+def burgers():
+    fom = mf.problems.burgers(SHAPE, STEPS)
+    other, order = peer.burgers(fom)
+    gap = abs(other.solve(1.5).to_numpy() - fom.solve(1.5).dofs(order)).max()
+    report.check("Burgers, full solutions", f"agree to {gap:.0e}", gap < 1e-12)
+
+    rivals = (lambda: their_reduction(other), lambda: our_reduction(fom))
+    report.ratio("building the reduced model", *report.race(*rivals, rounds=3), 5)
+    (their_rom, reductor), rom = (rival() for rival in rivals)
+    slow, fast = report.race(solving(their_rom), solving(rom), rounds=15)
+    report.ratio("one reduced solve", slow / len(FRESH), fast / len(FRESH), 12)
+    theirs = worst_error(other, their_rom, reductor.reconstruct)
+    ours = worst_error(fom, rom, rom.reconstruct)
+    report.check("  error", f"pyMOR {theirs:.2e}   morfunc {ours:.2e}", ours <= 1.1 * theirs)
+    samples = rom.parameters.random(2000)
+    each = report.race(lambda: mf.sweep(rom, samples))[0] / len(samples)
+    report.check("  per parameter of a sweep", report.duration(each), each < fast / len(FRESH))
+
+    # The same number of steps stays stable, since λ grows with the resolution.
+    finer = our_reduction(mf.problems.burgers((380, 190), STEPS, lam=1.5))
+    coarse, fine = report.race(solving(rom), solving(finer), rounds=41)
+    text = f"{fine / coarse:.2f} times as long"
+    report.check("one reduced solve, ten times the cells", text, fine < 1.1 * coarse)
+
+
+if __name__ == "__main__":
+    report.header("pymor")
+    interpolation()
+    burgers()
+    report.finish()
