@@ -18,7 +18,7 @@ def lint(session):
 def types(session):
     """Run strict mypy on the source, and check how it judges adapters from outside."""
     # NumPy's annotations change between its releases, and with them what mypy has to say.
-    session.install("-e", ".[testing]", "mypy==2.5.*", "numpy==2.4.*")
+    session.install("-e", ".[testing,plot,io]", "mypy==2.5.*", "numpy==2.4.*")
     session.run("mypy")
     session.run("pytest", "-q", "tests/typing_check.py")
 
@@ -26,14 +26,14 @@ def types(session):
 @nox.session
 def tests(session):
     """Run the tests, the docstrings' examples and the code in the manual."""
-    session.install("-e", ".[testing,plot]")
+    session.install("-e", ".[testing,plot,io]")
     session.run("pytest", "-q", *session.posargs)
 
 
 @nox.session
 def oldest(session):
     """Run the tests with the oldest NumPy and SciPy that are supported."""
-    session.install("-e", ".[testing,plot]", "numpy==1.26.*", "scipy==1.12.*")
+    session.install("-e", ".[testing,plot,io]", "numpy==1.26.*", "scipy==1.12.*")
     session.run("pytest", "-q", *session.posargs)
 
 

@@ -40,10 +40,10 @@ def main(command=None, *arguments):
         examples = {path.stem: path for path in (ROOT / "examples").glob("*.py")}
         if name not in examples:
             sys.exit(f"There is no example {name!r}; choose from {', '.join(sorted(examples))}.")
-        install(command, "-e", ".[plot]")
+        install(command, "-e", ".[plot,io]")
         return subprocess.call([PYTHON, examples[name], *rest])
     if command == "test":
-        install(command, "-e", ".[testing,plot]")
+        install(command, "-e", ".[testing,plot,io]")
         return subprocess.call([PYTHON, "-m", "pytest", "-q", *arguments], cwd=ROOT)
     if command == "nox":
         install(command, "nox")

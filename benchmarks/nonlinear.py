@@ -78,8 +78,10 @@ def burgers():
     each = report.race(lambda: mf.sweep(rom, samples))[0] / len(samples)
     report.check("  per parameter of a sweep", report.duration(each), each < fast / len(FRESH))
 
-    # The same number of steps stays stable, since λ grows with the resolution.
-    finer = our_reduction(mf.problems.burgers((380, 190), STEPS, lam=1.5))
+    # A shorter time keeps the same number of steps stable on the finer grid.
+    finer = our_reduction(mf.problems.burgers((380, 190), STEPS).with_(end_time=0.09))
+    if finer.size != VECTORS or finer.operator.terms[0].outer.source.dim != POINTS:
+        raise SystemExit("the finer model is smaller than the other, so they cannot be compared")
     coarse, fine = report.race(solving(rom), solving(finer), rounds=41)
     text = f"{fine / coarse:.2f} times as long"
     report.check("one reduced solve, ten times the cells", text, fine < 1.1 * coarse)

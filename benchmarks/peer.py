@@ -32,7 +32,7 @@ def thermal_block(fom):
 
 def burgers(fom):
     """Return pyMOR's own 2-D discretization, from our initial value, and our index of its cells."""
-    nx, ny = fom.operator.grid.shape
+    nx, ny = fom.geometry.shape
     model, _ = discretize_instationary_fv(
         burgers_problem_2d(),
         diameter=2**0.5 / ny,

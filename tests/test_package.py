@@ -23,8 +23,10 @@ LAYERS = [
     "estimators",
     "parallel",
     "reduction",
+    "analysis",
     "io",
     "discretize",
+    "plot",
     "problems",
     "testing",
 ]
@@ -33,7 +35,16 @@ LAYERS = [
 def test_importing_loads_only_the_required_packages():
     script = "import sys, morfunc; print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", script], text=True).split()
-    late = {"skfem", "tqdm", "hypothesis", "scipy.stats", "morfunc.problems", "morfunc.io"}
+    late = {
+        "skfem",
+        "matplotlib",
+        "meshio",
+        "tqdm",
+        "hypothesis",
+        "scipy.stats",
+        "morfunc.problems",
+        "morfunc.io",
+    }
     assert "morfunc.reduction.greedy" in loaded
     assert not late & set(loaded)
 
@@ -54,7 +65,8 @@ def test_imports_point_up_the_layers():
 
 
 @pytest.mark.parametrize(
-    "name", ["", ".discretize", ".errors", ".io", ".linalg", ".problems", ".solvers", ".testing"]
+    "name",
+    ["", ".discretize", ".errors", ".io", ".linalg", ".plot", ".problems", ".solvers", ".testing"],
 )
 def test_every_public_name_exists_and_is_documented(name):
     module = importlib.import_module(f"morfunc{name}")

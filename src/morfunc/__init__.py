@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 
 from morfunc import errors, linalg, protocols, solvers
 from morfunc._base.progress import Progress
+from morfunc.analysis import ErrorAnalysis, error_analysis
 from morfunc.errors import (
     CertificationError,
     InputError,
@@ -18,6 +19,7 @@ from morfunc.errors import (
 )
 from morfunc.models.history import History
 from morfunc.models.instationary import InstationaryModel
+from morfunc.models.lifting import Dirichlet
 from morfunc.models.reduced import ReducedModel
 from morfunc.models.stationary import StationaryModel
 from morfunc.operators.affine import affine
@@ -29,6 +31,7 @@ from morfunc.parameters.expressions import Expression, Parameter, time
 from morfunc.parameters.samples import Samples
 from morfunc.parameters.space import ParameterSpace
 from morfunc.parameters.text import expression
+from morfunc.reduction.adaptive import adaptive_greedy
 from morfunc.reduction.certify import certify
 from morfunc.reduction.deim import deim
 from morfunc.reduction.greedy import greedy
@@ -44,7 +47,7 @@ from morfunc.vectors.list_space import ListSpace
 from morfunc.vectors.numpy_space import NumpySpace
 
 if TYPE_CHECKING:
-    from morfunc import discretize, io, problems
+    from morfunc import discretize, io, plot, problems
     from morfunc import testing as testing
 
 __version__ = "0.1.0"
@@ -53,6 +56,8 @@ __all__ = [
     "BlockSpace",
     "CertificationError",
     "CrankNicolson",
+    "Dirichlet",
+    "ErrorAnalysis",
     "ExplicitEuler",
     "Expression",
     "History",
@@ -77,11 +82,13 @@ __all__ = [
     "StationaryModel",
     "Sweep",
     "VectorArray",
+    "adaptive_greedy",
     "affine",
     "block",
     "certify",
     "deim",
     "discretize",
+    "error_analysis",
     "errors",
     "expression",
     "field",
@@ -89,6 +96,7 @@ __all__ = [
     "io",
     "linalg",
     "pipeline",
+    "plot",
     "pod",
     "problems",
     "project",
@@ -100,7 +108,7 @@ __all__ = [
     "vectors",
 ]
 
-_LAZY = ("discretize", "io", "problems", "testing")
+_LAZY = ("discretize", "io", "plot", "problems", "testing")
 
 if not TYPE_CHECKING:  # Type checkers would take a misspelt name for a module.
 

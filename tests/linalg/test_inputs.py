@@ -108,3 +108,20 @@ def test_pod_takes_one_gramian_of_all_vectors_where_that_is_enough(limits, passe
     mf.linalg.pod(mf.VectorArray(space, seal(X).data), **limits)
     assert space.widths.count(40) in passes
     assert len(space.widths) <= 4
+
+
+@pytest.mark.parametrize(("n", "power"), [(30_000, 1), (1000, 2)])
+def test_round_off_that_a_stiff_product_magnifies_is_no_direction(n, power):
+    product = laplacian(n) if power == 1 else laplacian(n) @ laplacian(n)
+    smooth = np.sin(np.pi * np.outer(np.arange(1, n + 1) / (n + 1), [1, 2, 3]))
+    x = np.hstack([smooth, smooth, smooth @ np.ones((3, 2))])
+    assert len(mf.linalg.orthonormalize(x, product=product)) == 3
+    assert len(mf.linalg.pod(x, product=product).modes) == 3
+
+
+@pytest.mark.parametrize("count", [300, 1300])
+def test_ill_conditioned_vectors_in_order_give_no_more_than_their_rank(count):
+    x = 1 / (1 + np.linspace(0, 1, 500)[:, None] * np.linspace(0, 9, count))
+    q, r = mf.linalg.qr(x)
+    assert len(q) <= np.linalg.matrix_rank(x, 1e-14 * np.linalg.norm(x, 2)) + 2
+    close(q @ r, x, 1e-12)

@@ -55,8 +55,9 @@ def test_certifying_a_reduced_model_only_prepares_another_reduction(block):
 def test_a_barely_negative_mode_of_a_matrix_free_term_is_found():
     k = mf.Parameter("k", 1, 1.1e4)
     term = aslinearoperator(laplacian(400) - 1.5e-4 * scipy.sparse.eye_array(400))
+    model = mf.StationaryModel(scipy.sparse.eye_array(400) + k * term, np.ones(400))
     with pytest.raises(mf.CertificationError, match="semidefinite"):
-        mf.certify(mf.StationaryModel(scipy.sparse.eye_array(400) + k * term, np.ones(400)))
+        mf.certify(model, method="min-theta")
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -143,10 +144,10 @@ def test_the_form_of_the_sum_does_not_matter(operator):
         "negated",
     ],
 )
-def test_it_refuses_where_the_theory_fails(coefficients, second, cause, kind):
+def test_min_theta_refuses_where_its_theory_fails(coefficients, second, cause, kind):
     operator = mf.affine(coefficients, [kind(laplacian(30).toarray()), kind(second)])
     with pytest.raises(mf.CertificationError, match=cause):
-        mf.certify(mf.StationaryModel(operator, np.ones(30)))
+        mf.certify(mf.StationaryModel(operator, np.ones(30)), method="min-theta")
 
 
 def test_a_sign_change_that_sampling_misses_is_caught_when_the_bound_is_evaluated():

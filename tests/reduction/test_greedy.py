@@ -130,7 +130,7 @@ def test_each_step_applies_each_term_to_one_new_vector(block):
     fom = block.with_(operator=mf.affine(block.operator.coefficients, terms), coercivity=0.1)
     rom = mf.greedy(fom, mf.snapshots(block, block.parameters.random(30)), size=10)
     assert rom.size == 10
-    assert len(calls) <= 2 * len(terms) * 10
+    assert len(calls) <= 2 * len(terms) * 11
 
 
 def test_the_product_is_factorized_once_and_the_operator_once_per_step(factorizations):

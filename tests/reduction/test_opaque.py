@@ -66,8 +66,16 @@ def test_certify(kind, own_product, symmetric):
 def test_certify_refuses_an_indefinite_opaque_term():
     p = Problem(2, dim=16)
     p.terms[1] = p.terms[1] - np.eye(16)
-    with pytest.raises(mf.CertificationError, match="semidefinite"):
+    with pytest.raises(mf.CertificationError, match="not coercive at mu"):
         mf.certify(twins(p, Applied)[1])
+
+
+def test_a_proof_is_extended_to_a_basis_that_no_solution_reaches():
+    operator = mf.affine(K, [Applied(np.eye(4)), Applied(np.diag([1, 2, -0.5, 1]))])
+    fom = mf.certify(mf.StationaryModel(operator, seal([1.0, 1, 0, 0])))
+    assert mf.project(fom, seal([1.0, 2, 0, 1])).certified
+    with pytest.raises(mf.CertificationError, match="not coercive"):
+        mf.project(fom, seal([1, 2, 0.3, 0]))
 
 
 def test_the_thermal_block_on_a_list_space():

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 import numbers
 import reprlib
+import warnings
 from typing import Any, TypeAlias
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from morfunc.errors import AbilityError, InputError, InputTypeError, OutOfRangeError
+from morfunc.errors import AbilityError, InputError, InputTypeError, MorfuncWarning, OutOfRangeError
 
 Array: TypeAlias = NDArray[Any]
 #: A two-dimensional ndarray or a SciPy sparse array.
@@ -32,6 +34,14 @@ def describe(value: Any) -> str:
     if isinstance(value, np.ndarray) or scipy.sparse.issparse(value):
         return f"{type(value).__name__} of shape {np.shape(value)}"
     return _SHORT.repr(value)
+
+
+def warn(message: str) -> None:
+    """Give a `MorfuncWarning`, at the line from which the package was entered."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] == "morfunc":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, MorfuncWarning, stacklevel=level)
 
 
 def read_only(array: Array) -> Array:

@@ -2,59 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from morfunc._base.checks import Array, read_only
-from morfunc._base.record import Record, cached, record
-from morfunc.errors import AbilityError, CertificationError
-from morfunc.estimators.residual import ResidualNorm, RieszBasis, column_norms
-from morfunc.operators.base import apply_adjoint, expand, is_constant
-from morfunc.parameters.coefficients import Coefficients
+from morfunc._base.checks import EPS, Array
+from morfunc._base.record import Record, record
+from morfunc.errors import CertificationError
+from morfunc.estimators.outputs import OutputNorms
+from morfunc.estimators.residual import ResidualNorm, column_norms
 from morfunc.parameters.expressions import Expression, evaluate
 from morfunc.parameters.samples import Samples
-from morfunc.parameters.space import ParameterSpace
-from morfunc.protocols import Operator
-from morfunc.vectors.array import concat, wrap
 
-
-@record
-class OutputNorms(Record):
-    """The dual norm of each output: ``‖factors[:, i] @ conj(coefficients)‖`` for output `i`."""
-
-    parameters: ParameterSpace
-    coefficients: Sequence[Expression]
-    factors: Array
-
-    @classmethod
-    def of(
-        cls, outputs: Operator | None, product: Operator | None, parameters: ParameterSpace
-    ) -> OutputNorms | None:
-        """Compute them, if the outputs are affine and have an adjoint."""
-        if outputs is None:
-            return cls(parameters, (), np.zeros((0, 0, 0)))
-        terms, p = expand(outputs), outputs.range.dim
-        if not all(is_constant(term.operator) for term in terms):
-            return None
-        factors = np.zeros((len(terms), p, len(terms)), complex)
-        for i in range(p):
-            unit = wrap(outputs.range, np.eye(p, 1, -i))
-            try:
-                functionals = concat([apply_adjoint(term.operator, unit) for term in terms])
-            except AbilityError:
-                return None
-            coordinates = RieszBasis(product, functionals).coordinates
-            factors[: len(coordinates), i] = coordinates
-        return cls(parameters, tuple(term.coefficient for term in terms), read_only(factors))
-
-    @cached
-    def _coefficients(self) -> Coefficients:
-        return Coefficients(self.coefficients, self.parameters)
-
-    def __call__(self, samples: Samples) -> Array:
-        """Return the norms, of shape ``(len(samples), p)``."""
-        return column_norms(self.factors @ self._coefficients.batch(samples).conj()).T
+#: No output is known better than this fraction of its dual norm times the norm of the solution.
+_ROUNDING = 64 * EPS
 
 
 @record
@@ -66,13 +25,29 @@ class CoerciveBound(Record):
     #: Whether α holds wherever it is positive, and not just inside the parameter space.
     everywhere: bool
     outputs: OutputNorms | None
+    #: Whether the terms are Hermitian and the projection is Galerkin's. With real coefficients the
+    #: right-hand side then gives the error the value ``<e, A e> ≤ ‖residual‖² / α``.
+    compliant: bool = False
+
+    @property
+    def has_outputs(self) -> bool:
+        return self.outputs is not None
 
     def bound(self, u: Array, samples: Samples) -> Array:
         alpha = coercivity_at(self.coercivity, samples, self.everywhere)
         return self.residual(u, samples) / alpha
 
     def output_bound(self, u: Array, samples: Samples) -> Array:
-        return self.output_norms(samples) * self.bound(u, samples)[:, None]
+        norms, residuals = self.output_norms(samples), self.residual(u, samples)[:, None]
+        if self.compliant and self.outputs is not None:
+            factors, rests = self.outputs.against_load(samples)
+            real = np.all([np.isreal(theta(samples)) for theta in self.residual.terms], axis=0)
+            norms = np.where(real[:, None], np.minimum(norms, factors * residuals + rests), norms)
+        alpha = coercivity_at(self.coercivity, samples, self.everywhere)[:, None]
+        return norms * (residuals / alpha) + self.rounding(u, samples)
+
+    def rounding(self, u: Array, samples: Samples) -> Array:
+        return _ROUNDING * self.output_norms(samples) * column_norms(u)[:, None]
 
     def output_norms(self, samples: Samples) -> Array:
         if self.outputs is None:

@@ -7,8 +7,8 @@ from collections.abc import Callable
 import numpy as np
 import scipy.sparse
 
-from morfunc._base.checks import Array
-from morfunc.errors import AbilityError
+from morfunc._base.checks import Array, describe
+from morfunc.errors import AbilityError, CertificationError
 from morfunc.linalg.orthogonal import extend, orthonormalize
 from morfunc.operators.affine import weighted_sum
 from morfunc.operators.base import apply, inverse
@@ -29,8 +29,9 @@ _ZERO = 1e-12
 _STEPS = 40
 #: A Krylov space ends where a new direction is no more than the noise of an iterative solve.
 _EXHAUSTED = 1e-8
-#: A Ritz value lies inside the spectrum, so a bound has to step back from it.
-_MARGIN = 0.99
+#: A Ritz value lies inside the spectrum, so a bound steps back from it: by the first of these
+#: fractions of the spectral radius that can be proved.
+_MARGINS = (1e-3, 1e-2, 1e-1, 1.0, 10.0)
 #: A bound that is still not proved after being halved this often never will be.
 _HALVINGS = 30
 
@@ -55,31 +56,55 @@ def exceeds(term: Operator, factor: float, energy: Operator, probe: Vectors) -> 
     matrix = explicit(term)
     if factor <= 0 and matrix is not None and _is_semidefinite(matrix):
         return True
-    return _is_definite(weighted_sum(np.array([1, -factor]), [term, energy]), energy, probe)
+    return is_definite(weighted_sum(np.array([1, -factor]), [term, energy]), energy, probe)
 
 
 def is_symmetric_semidefinite(term: Operator, probe: Callable[[], Vectors]) -> bool:
     """Tell whether that can be proved. A matrix-free term must even be definite."""
+    if not is_symmetric(term, probe):
+        return False
+    matrix = explicit(term)
+    return bool(krylov.is_definite(term, probe())) if matrix is None else _is_semidefinite(matrix)
+
+
+def is_symmetric(term: Operator, probe: Callable[[], Vectors]) -> bool:
     matrix = explicit(term)
     if matrix is not None:
-        return is_hermitian(matrix.matrix, _ZERO) and _is_semidefinite(matrix)
-    x = probe()
+        return is_hermitian(matrix.matrix, _ZERO)
     try:
-        return hermitian_part(term, x) is term and bool(krylov.is_definite(term, x))
+        return hermitian_part(term, probe()) is term
     except AbilityError:
         return False
 
 
-def smallest_ratio(energy: Operator, product: Operator, probe: Vectors) -> float | None:
-    """Return a close lower bound of ``<v, energy v> / <v, product v>``, if one can be proved."""
-    guess = _MARGIN / _largest_ritz_value(product, energy, probe)
-    for bound in guess / 2.0 ** np.arange(_HALVINGS):
-        if _is_definite(weighted_sum(np.array([1, -bound]), [energy, product]), energy, probe):
-            return float(bound)
+def smallest_ratio(
+    energy: Operator, product: Operator, probe: Vectors, margin: float
+) -> tuple[float, Vectors] | None:
+    """Prove a lower bound of ``<v, energy v> / <v, product v>``; return it with a `v` near it."""
+    values, v = _ritz(product, energy, probe)
+    for bound in margin / values[-1] / 2.0 ** np.arange(_HALVINGS):
+        if is_definite(weighted_sum(np.array([1, -bound]), [energy, product]), energy, probe):
+            return float(bound), v
     return None
 
 
-def _is_definite(operator: Operator, energy: Operator, probe: Vectors) -> bool:
+def spectral_range(term: Operator, product: Operator, probe: Vectors) -> list[float]:
+    """Prove a lower and an upper bound of ``<v, term v> / <v, product v>``."""
+    values = _ritz(term, product, probe)[0]
+    ends = []
+    for sign, value in ((1, values[0]), (-1, values[-1])):
+        for end in value - sign * abs(values).max() * np.array(_MARGINS):
+            shifted = weighted_sum(sign * np.array([1, -end]), [term, product])
+            if is_definite(shifted, product, probe):
+                ends.append(float(end))
+                break
+        else:
+            raise CertificationError(f"cannot bound the spectrum of {describe(term)}")
+    return ends
+
+
+def is_definite(operator: Operator, energy: Operator, probe: Vectors) -> bool:
+    """Tell whether that can be proved. `energy` serves as a preconditioner."""
     matrix = explicit(operator)
     if matrix is not None:
         return direct.is_definite(matrix.matrix)
@@ -94,8 +119,8 @@ def _is_semidefinite(term: MatrixOperator) -> bool:
     return bool((diagonal[~unused] > 0).all()) and direct.is_definite(term.matrix + shift)
 
 
-def _largest_ritz_value(operator: Operator, energy: Operator, probe: Vectors) -> float:
-    """Approximate the largest eigenvalue of ``energy⁻¹ operator`` from below."""
+def _ritz(operator: Operator, energy: Operator, probe: Vectors) -> tuple[Array, Vectors]:
+    """Return Ritz values of ``energy⁻¹ operator``, ascending, and the vector of the last."""
     solve = inverse(energy)
     basis, images = Panels(energy.source), Panels(energy.source)
     while len(basis) < _STEPS and len(new := extend(basis, probe, energy, _EXHAUSTED)[0]):
@@ -103,7 +128,8 @@ def _largest_ritz_value(operator: Operator, energy: Operator, probe: Vectors) ->
         basis.append(new)
         images.append(image)
         probe = solve(image)
-    return float(np.linalg.eigvalsh(basis.inner(images.joined()))[-1])
+    values, directions = np.linalg.eigh(basis.inner(images.joined()))
+    return values, basis @ directions[:, -1:]
 
 
 def _negligible(part: Array, whole: Array) -> bool:

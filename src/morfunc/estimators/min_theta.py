@@ -12,51 +12,33 @@ coefficient may vanish stays out of `E` and `m`, and costs ``ε_q r_q``.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import NamedTuple
-
 import numpy as np
 
-from morfunc._base.checks import Array, describe
 from morfunc.errors import CertificationError, InputError
-from morfunc.estimators.definiteness import exceeds, hermitian_part
-from morfunc.models.equations import Equations
-from morfunc.operators.affine import regrouped, weighted_sum
-from morfunc.operators.base import Term, expand, is_constant
+from morfunc.estimators.definiteness import exceeds
+from morfunc.estimators.symmetric import Part
+from morfunc.operators.affine import weighted_sum
 from morfunc.operators.product import as_product
-from morfunc.parameters.coefficients import split
 from morfunc.parameters.expressions import Expression, call
 from morfunc.parameters.samples import Mu, Samples
-from morfunc.parameters.times import until
 from morfunc.protocols import Operator
 from morfunc.vectors.array import Vectors
 
-_ADVICE = "; if you know a lower bound of the coercivity constant, pass it as coercivity="
-#: Signs are checked at this many random points, and at as many corners. The check is a courtesy:
-#: each evaluation of the bound checks them again.
-_CHECKS = 4096
+_ADVICE = "; try method='scm', or pass a bound that you know as coercivity="
 #: The fraction of the bound that the ε may cost: the first of these that can be proved.
 _LOSSES = (1e-3, 0.5)
 
 
-class _Part(NamedTuple):
-    """A Hermitian term, and the values of its real coefficient at the check points."""
-
-    theta: Expression
-    values: Array
-    operator: Operator
-
-
 def min_theta(
-    model: Equations, reference: Mu | None, probe: Vectors
-) -> tuple[Operator, Expression]:
-    """Return the energy product at `reference`, and a coercivity bound in it.
+    parts: list[Part], samples: Samples, reference: Mu | None, probe: Vectors
+) -> tuple[Operator, Expression, Mu]:
+    """Return the energy product at `reference`, a coercivity bound in it, and the reference.
 
     The default reference is where the coefficients are smallest. Their ratios are then at least 1
     on all or most of the space, so the bound does not blow up where a coefficient is small.
     """
-    samples = check_points(model, reference)
-    parts = list(_hermitian_parts(model._decoupled["operator"], samples, probe))
+    for part in parts:
+        _require_one_sign(part, samples)
     strict = [part for part in parts if part.values.all()]
     if not strict:
         raise CertificationError(
@@ -84,38 +66,19 @@ def min_theta(
             gain += float(epsilon)
         else:
             signs.append(theta / weight >= 0)
-    return energy, call("multiply", gain * smallest - call("add", *losses), *signs)
+    return energy, call("multiply", gain * smallest - call("add", *losses), *signs), reference
 
 
-def _hermitian_parts(operator: Operator, samples: Samples, probe: Vectors) -> Iterator[_Part]:
-    for theta, term in regrouped(_real_terms(operator, samples)):
-        part, values = hermitian_part(term, probe), theta(samples)
-        if part is None:
-            continue
-        low, high = int(values.argmin()), int(values.argmax())
-        if values[low] < 0 < values[high] or not values.any():
-            raise CertificationError(
-                f"min-theta needs coefficients that stay positive (or negative), but {theta} is "
-                f"{values[low]:g} at mu = {samples[low]} and {values[high]:g} at mu = "
-                f"{samples[high]}{_ADVICE}"
-            )
-        yield _Part(theta, values, part)
-
-
-def _real_terms(operator: Operator, samples: Samples) -> Iterator[Term]:
-    """Yield the terms, with any complex coefficient written as two real ones."""
-    for q, (coefficient, term) in enumerate(expand(operator)):
-        if not is_constant(term):
-            raise CertificationError(
-                f"certify needs a linear operator that is affine in the parameters, "
-                f"but term {q}, {describe(term)}, is not"
-            )
-        factor, theta = split(coefficient)
-        if np.iscomplexobj(theta(samples)):
-            yield Term(factor * theta.real, term)
-            yield Term(1j * factor * theta.imag, term)
-        else:
-            yield Term(coefficient, term)
+def _require_one_sign(part: Part, samples: Samples) -> None:
+    """This check is a courtesy: each evaluation of the bound checks the signs again."""
+    theta, values, _ = part
+    low, high = int(values.argmin()), int(values.argmax())
+    if values[low] < 0 < values[high] or not values.any():
+        raise CertificationError(
+            f"min-theta needs coefficients that stay positive (or negative), but {theta} is "
+            f"{values[low]:g} at mu = {samples[low]} and {values[high]:g} at mu = "
+            f"{samples[high]}{_ADVICE}"
+        )
 
 
 def _energy(operator: Operator, reference: Mu) -> Operator:
@@ -128,15 +91,3 @@ def _energy(operator: Operator, reference: Mu) -> Operator:
             "definite, negate both it and the right-hand side. Terms whose coefficient can be 0 "
             "do not count"
         ) from error
-
-
-def check_points(model: Equations, reference: Mu | None) -> Samples:
-    """Return corners and random points of the parameters, and of the time if it occurs."""
-    space = until(model._timed, getattr(model, "end_time", 0.0))
-    d = space.dimension
-    if 2**d <= _CHECKS:
-        corners = space.grid(2)
-    else:
-        corners = space._from_unit(np.random.default_rng(0).integers(0, 2, (_CHECKS, d)) * 1.0)
-    extra = space.low if reference is None else reference
-    return model._timed.samples(np.vstack([extra, space.high, corners, space.random(_CHECKS)]))

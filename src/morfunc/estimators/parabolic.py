@@ -64,6 +64,10 @@ class ParabolicBound(Record):
     initial: InitialError
     times: Array
 
+    @property
+    def has_outputs(self) -> bool:
+        return self.steady.has_outputs
+
     def bound(self, u: Array, samples: Samples) -> Array:
         bounds = self._running(u, samples)
         return np.hypot(bounds[:, 0], bounds[:, -1])

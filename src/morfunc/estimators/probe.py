@@ -14,15 +14,19 @@ from morfunc.vectors.array import Vectors, as_vectors, concat
 _ROUNDS = 4
 
 
-def probe_of(model: Equations) -> Vectors:
-    """Return a vector that has a part in every direction."""
+def probe_of(model: Equations, seen: Vectors | None = None) -> Vectors:
+    """Return a vector that has a part in every direction in which an error can lie."""
     space, normal = model.space, np.random.default_rng(0).standard_normal
+    if model._constraint is not None:
+        space = model._constraint.restriction.range
     if hasattr(space, "from_numpy"):
         return as_vectors(normal(space.dim), space)
-    # Random vectors cannot be made here. Those that the model makes span all that errors can.
+    # Random vectors cannot be made here. Those that the model makes span all that errors can, as
+    # long as the basis comes from solutions or is among the vectors `seen`.
     mu = model._centre
     solution = model.solve(model.parameters.grid(1)[0])
-    found = concat([solution[0], solution[-1], *(apply(t, UNIT, mu) for _, t in expand(model.rhs))])
+    loads = [apply(term, UNIT, mu) for _, term in expand(model.rhs)]
+    found = concat([solution[0], solution[-1], *loads, seen or solution[:0]])
     for _ in range(_ROUNDS):
         basis = orthonormalize(found)
         probe = basis @ normal(len(basis))

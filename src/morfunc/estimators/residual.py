@@ -16,12 +16,12 @@ from morfunc._base.checks import Array, read_only
 from morfunc._base.record import Record, cached, record
 from morfunc._base.threads import chunks
 from morfunc.linalg.orthogonal import absorb
+from morfunc.models.equations import Equations
 from morfunc.operators.base import apply, inverse
 from morfunc.parameters.coefficients import Coefficients
 from morfunc.parameters.expressions import Expression
 from morfunc.parameters.samples import Samples
 from morfunc.parameters.space import ParameterSpace
-from morfunc.protocols import Operator
 from morfunc.solvers.direct import Factorization
 from morfunc.vectors.array import Vectors, is_safe
 from morfunc.vectors.panels import Panels
@@ -38,23 +38,25 @@ _SOLVED = 1e-12
 class RieszBasis:
     """A growing orthonormal basis of Riesz representatives, and their coordinates in it."""
 
-    def __init__(self, product: Operator | None, functionals: Vectors) -> None:
-        self._product = product
+    def __init__(self, model: Equations, functionals: Vectors) -> None:
+        self._model = model
         self._basis = Panels(functionals.space)
         self.coordinates: Array = np.zeros((0, 0))
         self.add(functionals)
 
     def add(self, functionals: Vectors) -> None:
         """Append one column of `coordinates` for each functional."""
-        product = self._product
-        representatives = functionals if product is None else _riesz(product, functionals)
-        columns = absorb(self._basis, representatives, product, NEGLIGIBLE)
+        representatives = riesz(self._model, functionals)
+        columns = absorb(self._basis, representatives, self._model._test_product, NEGLIGIBLE)
         old = np.pad(self.coordinates, ((0, len(columns) - len(self.coordinates)), (0, 0)))
         self.coordinates = read_only(np.hstack([old, columns]))
 
 
-def _riesz(product: Operator, functionals: Vectors) -> Vectors:
+def riesz(model: Equations, functionals: Vectors) -> Vectors:
     """Solve with the product to round-off, whatever the tolerance of its solver."""
+    product, functionals = model._test_product, model._cleared(functionals)
+    if product is None:
+        return functionals
     solve = inverse(product)
     result = solve(functionals)
     if isinstance(solve, Factorization):

@@ -30,6 +30,10 @@ from morfunc.vectors.panels import Panels
 #: What remains of a dependent vector, relative to its norm. More than EPS, because a product
 #: such as H¹ magnifies rounding errors, which are rough, against the vectors, which are smooth.
 RANK_TOLERANCE = 1e-13
+#: Below this fraction of the vectors, a direction may be round-off that the product magnifies.
+DOUBTFUL = 1e-6
+#: How many roundings a direction must stand out from.
+_ROUNDINGS = 8
 #: A Gramian with a condition number below this loses at most a digit of orthogonality.
 _WELL_CONDITIONED = 16
 #: An eigenvalue of a Gramian with unit diagonal that is below this is not due to rounding.
@@ -125,7 +129,7 @@ def _normalize(gramian: Array, coefficients: Array, noise: float) -> tuple[Array
     return mixing, new[keep], bool((values[keep] * _WELL_CONDITIONED >= largest).all())
 
 
-def _echelon(columns: Array, rtol: float) -> tuple[Array, Array]:
+def _echelon(columns: Array, rtols: Array) -> tuple[Array, Array]:
     """Factor a small matrix with columns of norm up to 1 as ``q r``, taking them in order."""
     q = np.zeros((len(columns), len(columns)), columns.dtype, order="F")
     r = np.zeros_like(columns)
@@ -136,7 +140,7 @@ def _echelon(columns: Array, rtol: float) -> tuple[Array, Array]:
             column = column - q[:, :rank] @ overlap
             r[:rank, j] += overlap
         length = np.linalg.norm(column)
-        if length > rtol and rank < len(q):
+        if length > rtols[j] and rank < len(q):
             q[:, rank], r[rank, j] = column / length, length
             rank += 1
     return q[:, :rank], r[:rank]
@@ -147,8 +151,30 @@ def extend(
 ) -> tuple[Vectors, Array]:
     """Return `new` and `r` with ``x = [basis, new] @ r``, taking the vectors of `x` in order."""
     found = span(basis, x, product, noise=min(rtol, RANK_TOLERANCE) / 4)
-    rotation, r = _echelon(found.new, rtol)
-    return found.vectors @ (found.mixing @ rotation), np.vstack([found.old, r]) * found.norms
+    mixing, new = found.mixing, found.new
+    if rtol >= RANK_TOLERANCE and new.size:
+        # Taken in order, ill-conditioned vectors would magnify round-off into directions.
+        left, values, right = np.linalg.svd(new, full_matrices=False)
+        if values[-1] < DOUBTFUL:
+            floor = round_off(x, product) / np.where(found.norms > 0, found.norms, 1)
+            real = (values[:, None] * abs(right) > np.maximum(floor, RANK_TOLERANCE)).any(axis=1)
+            mixing, new = mixing @ left[:, real], left[:, real].conj().T @ new
+            rtol = np.maximum(rtol, floor)
+    rotation, r = _echelon(new, np.broadcast_to(rtol, len(x)))
+    return found.vectors @ (mixing @ rotation), np.vstack([found.old, r]) * found.norms
+
+
+def round_off(x: Vectors, product: Any) -> Any:
+    """Return, per vector, the norm that rounding errors in its entries can reach in a product.
+
+    They are rough where the vectors are smooth, so a stiff product magnifies them. This is measured
+    on the longest vector.
+    """
+    if product is None or not (lengths := x.norm()).any():
+        return np.zeros(len(x))
+    y = x[int(lengths.argmax())] / lengths.max()
+    a, b = 0.5**0.5, (1 / 3) ** 0.5
+    return _ROUNDINGS * (y * a + y * b - y * (a + b)).norm(product)[0] * lengths
 
 
 def absorb(basis: Panels, x: Vectors, product: Any, rtol: float = RANK_TOLERANCE) -> Array:
@@ -174,7 +200,7 @@ def qr(
         The inner product `P`; Euclidean by default.
     rtol
         A vector adds nothing to `q` if its distance from the span of those before it is below
-        `rtol` times its norm. Values below 1e-13, which is round-off, count as 1e-13.
+        `rtol` times its norm, or below round-off: 1e-13, or more in a stiff product.
 
     Returns
     -------

@@ -44,8 +44,9 @@ def hapod(
         Arrays of vectors of one space, of any lengths. They are read once.
     tol
         The result satisfies ``sqrt(Σ ‖x - modes @ c‖²) ≤ tol``, summed over all vectors `x` with
-        their coefficients `c`, down to round-off (1e-13 of the largest singular value). Each
-        singular value is then within `tol` of the true one.
+        their coefficients `c`, down to round-off: each step, of 32 vectors or more, may drop
+        1e-13 of the largest singular value. Each singular value is then within `tol` of the true
+        one.
     product
         The inner product; Euclidean by default.
     progress

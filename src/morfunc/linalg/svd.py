@@ -10,7 +10,7 @@ from morfunc._base.checks import EPS, Array, as_count, as_finite, as_tolerance, 
 from morfunc._base.record import Record, record
 from morfunc.errors import InputError
 from morfunc.linalg.gramian import gramian_of
-from morfunc.linalg.orthogonal import RANK_TOLERANCE, absorb, blocks_of, span
+from morfunc.linalg.orthogonal import DOUBTFUL, RANK_TOLERANCE, absorb, blocks_of, round_off, span
 from morfunc.vectors.array import (
     SAFE_SQUARES,
     Vectors,
@@ -91,9 +91,9 @@ def pod(
 ) -> Pod:
     """Find the orthonormal modes that approximate some vectors best in the ℓ² sense.
 
-    One Gramian is enough where all wanted singular values exceed 1e-4 of the largest. Otherwise
-    the vectors are orthonormalized first, so that every value returned has an absolute error of
-    a few roundings of the largest, as from LAPACK.
+    One Gramian is enough where all wanted singular values exceed about 1e-5 of the largest; each
+    then has six digits at worst. Otherwise the vectors are orthonormalized first, so that every
+    value has an absolute error of a few roundings of the largest, as from LAPACK.
 
     Parameters
     ----------
@@ -137,6 +137,9 @@ def decompose(x: Vectors, truncation: Truncation, product: Any) -> tuple[Pod, Ar
     if directions is not None:
         r = r @ directions.conj().T
     rotation, values, right = np.linalg.svd(r, full_matrices=False)
+    if directions is None and values.min(initial=np.inf) < DOUBTFUL * values.max(initial=0):
+        floor = np.hypot.reduce(round_off(x, product)) / values[0]
+        truncation = truncation._replace(rtol=max(truncation.rtol, floor))
     n = truncation.count(values)
     result = Pod(q @ (mixing @ rotation[:, :n]), values[:n], values[:n, None] * right[:n])
     return result, np.concatenate([values[n:], left_out])

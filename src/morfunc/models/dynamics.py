@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from morfunc._base.record import cached
+from morfunc.models.lifting import Solver, solver_for
 from morfunc.operators.affine import weighted_sum
-from morfunc.operators.base import UNIT, Solve, apply, parameters_of
-from morfunc.operators.fixed import assemble, equation_solver
+from morfunc.operators.base import UNIT, apply, parameters_of
+from morfunc.operators.fixed import assemble
 from morfunc.operators.matrix import ZeroColumn
 from morfunc.parameters.expressions import time
 from morfunc.parameters.samples import Mu
@@ -32,7 +32,12 @@ class OperatorDynamics:
         self._load = None
         if time not in parameters_of(model.rhs) and not isinstance(model.rhs, ZeroColumn):
             self._load = apply(model.rhs, UNIT, mu)
-        self._solve: Callable[[Vectors, Vectors], Vectors] | None = None
+        self._solve: Solver | None = None
+        self._constraint = model._constraint
+
+    def initial(self) -> Vectors:
+        u = apply(self._model.initial, UNIT, self._mu)
+        return u if self._constraint is None else self._constraint.imposed(u, self._at(0.0))
 
     def axpy(self, a: float, x: Vectors, y: Vectors) -> Vectors:
         return axpy(a, x, y)
@@ -46,19 +51,28 @@ class OperatorDynamics:
 
     def decay(self, t: float, u: Vectors) -> Vectors:
         residual = self.residual(t, u)
-        return residual if self._model.mass is None else self._unmass(residual)
+        if self._model.mass is None:
+            return self._model._cleared(residual)
+        return self._unmass(residual, None, None)
+
+    def settle(self, t: float, u: Vectors) -> Vectors:
+        if self._constraint is None:
+            return u
+        if self._model.mass is None:
+            return self._constraint.imposed(u, self._at(t))
+        return self._unmass(self.mass(u), None, self._at(t))
 
     def implicit(self, t: float, weight: float, b: Vectors, guess: Vectors) -> Vectors:
         if self._solve is None or not self._steady:
             operator = self._operator if self._steady else assemble(self._operator, self._at(t))
             system = weighted_sum(np.array([1, weight]), [self._mass, operator])
-            self._solve = equation_solver(system, self._model.solver)
-        return self._solve(self._plus_load(weight, t, b), guess)
+            self._solve = solver_for(system, self._model.solver, self._constraint)
+        given = None if self._constraint is None else self._at(t)
+        return self._solve(self._plus_load(weight, t, b), guess, given)
 
     @cached
-    def _unmass(self) -> Solve:
-        solve = equation_solver(self._mass, self._model.solver)
-        return lambda v: solve(v, v)
+    def _unmass(self) -> Solver:
+        return solver_for(self._mass, self._model.solver, self._constraint)
 
     def _at(self, t: float) -> Mu:
         return at_times(self._mu._alone(), self._model._timed, [t])[0]

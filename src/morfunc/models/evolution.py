@@ -24,6 +24,10 @@ from morfunc.solvers.steppers import ExplicitEuler, RungeKutta4
 _SUSPECT = 1e12
 
 
+#: Takes right-hand sides, and the time of the given values or `None` for zeros.
+_Inverse = Callable[[Array, float | None], Array]
+
+
 class _Interpolated(NamedTuple):
     coefficient: Expression
     left: Array
@@ -49,7 +53,7 @@ class DenseEvolution:
         space, n = model._timed, model.space.dim
         operator, others = Stack.split(model.operator, space)
         stacks = {"operator": operator}
-        for name in ("mass", "rhs", "initial", "outputs"):
+        for name in ("mass", "rhs", "initial", "dirichlet", "outputs"):
             stack = Stack.of(model._parts.get(name), n, space)
             if stack is None:
                 return None
@@ -124,10 +128,13 @@ class _Batch:
         }
         self._loaded = bool(stacks["rhs"].terms.any())
         self._load = self._column("rhs", self._start)
-        self._step_inverse: Kernel | None = None
+        self._step_inverse: _Inverse | None = None
+        constraint = layout.model._constraint
+        self._fixed = None if constraint is None else constraint.fixed
 
     def initial(self) -> Array:
-        return self._column("initial", self._start)
+        u = self._column("initial", self._start)
+        return u if self._fixed is None else np.where(self._fixed[:, None], self._given(0.0), u)
 
     def axpy(self, a: float, x: Array, y: Array) -> Array:
         return a * x + y
@@ -137,17 +144,37 @@ class _Batch:
         return operator(u) - self._load_at(t) if self._loaded else operator(u)
 
     def decay(self, t: float, u: Array) -> Array:
-        return self._unmass(self.residual(t, u))
+        return self._unmass(self.residual(t, u), None)
+
+    def settle(self, t: float, u: Array) -> Array:
+        return u if self._fixed is None else self._unmass(self.mass(u), t)
 
     def implicit(self, t: float, weight: float, b: Array, guess: Array) -> Array:
         if self._step_inverse is None or not self._steady["operator"]:
             matrices = self._masses + weight * self._matrices("operator", self._at(t))
-            self._step_inverse = _times(_inverses(matrices))
-        return self._step_inverse(b + weight * self._load_at(t) if self._loaded else b)
+            self._step_inverse = self._inverse(matrices)
+        return self._step_inverse(b + weight * self._load_at(t) if self._loaded else b, t)
 
     @cached
-    def _unmass(self) -> Kernel:
-        return _times(_inverses(self._masses))
+    def _unmass(self) -> _Inverse:
+        return self._inverse(self._masses)
+
+    def _inverse(self, matrices: Array) -> _Inverse:
+        if self._fixed is None:
+            whole = _times(_inverses(matrices))
+            return lambda b, t: whole(b)
+        inner, free = np.zeros_like(matrices), np.flatnonzero(~self._fixed)
+        inner[:, free[:, None], free] = _inverses(matrices[:, free[:, None], free])
+        solve, multiply = _times(inner), _times(matrices)
+
+        def constrained(b: Array, t: float | None) -> Array:
+            given = 0 * b if t is None else self._given(t)
+            return solve(b - multiply(given)) + given  # type: ignore[no-any-return]
+
+        return constrained
+
+    def _given(self, t: float) -> Array:
+        return self._column("dirichlet", self._at(t))
 
     @cached
     def _operator(self) -> Kernel:

@@ -26,18 +26,21 @@ class History(Record):
     Attributes
     ----------
     method
-        ``"project"``, ``"pod"`` or ``"greedy"``.
+        ``"project"``, ``"pod"``, ``"greedy"`` or ``"adaptive_greedy"``.
     reason
         ``"size"``, ``"rtol"`` or ``"atol"``: that limit was reached. ``"rank"``: the basis could
         not grow. ``"truncate"``: it was cut afterwards. `None`: the basis was given.
     criterion
-        What a greedy search measured: ``"estimate"``, or the true ``"error"``.
+        What a search measured: ``"estimate"``, the ``"output"`` bound, or the true ``"error"``.
     sizes, errors
         With ``sizes[i]`` vectors, the largest criterion on the training set was ``errors[i]``.
     selected
         ``selected[i]`` is where it was largest; that solution came next into the basis.
     singular_values
         Those of the POD modes.
+    training, validation_errors
+        Of an adaptive search: its final training set, and the largest criterion on its validation
+        set for each of the `sizes`; NaN for those that were taken over from `start`.
     """
 
     method: str = "project"
@@ -47,15 +50,18 @@ class History(Record):
     errors: Array = attrs.field(default=(), converter=_reals)
     selected: Samples | None = None
     singular_values: Array = attrs.field(default=(), converter=_reals)
+    training: Samples | None = None
+    validation_errors: Array = attrs.field(default=(), converter=_reals)
 
-    def _truncated(self, size: int) -> History:
+    def _truncated(self, size: int, lifts: int) -> History:
         steps = int((self.sizes <= size).sum())
         return self.with_(
             reason="truncate",
             sizes=self.sizes[:steps],
             errors=self.errors[:steps],
             selected=self.selected and self.selected[: max(steps - 1, 0)],
-            singular_values=self.singular_values[:size],
+            singular_values=self.singular_values[: max(size - lifts, 0)],
+            validation_errors=self.validation_errors[:steps],
         )
 
     def __repr__(self) -> str:

@@ -12,8 +12,9 @@ from morfunc._base.record import cached, record
 from morfunc.errors import InputError, InputTypeError, SolverError
 from morfunc.models.dynamics import OperatorDynamics
 from morfunc.models.equations import Equations
+from morfunc.models.lifting import Dirichlet
 from morfunc.models.parts import as_column, as_square, outputs_of
-from morfunc.operators.base import UNIT, apply, naming, parameters_of
+from morfunc.operators.base import naming, parameters_of
 from morfunc.operators.matrix import IdentityOperator
 from morfunc.parameters.expressions import time
 from morfunc.parameters.samples import Mu, Samples
@@ -32,10 +33,11 @@ class InstationaryModel(Equations):
 
     Parameters
     ----------
-    operator, rhs, outputs, product, coercivity, solver
+    operator, rhs, outputs, product, coercivity, solver, dirichlet, products, geometry
         As in `StationaryModel`. The coercivity bound is that of the operator.
     initial
-        The state at time 0: a vector, or an affine sum of vectors. `None` is zero.
+        The state at time 0: a vector, or an affine sum of vectors. `None` is zero. Unknowns that
+        `dirichlet` gives start from their given values.
     end_time
         The last time.
     stepper
@@ -75,6 +77,9 @@ class InstationaryModel(Equations):
         product: Any = None,
         coercivity: Any = None,
         solver: LinearSolver | Newton | None = None,
+        dirichlet: Dirichlet | None = None,
+        products: Any = None,
+        geometry: Any = None,
     ) -> None:
         if not isinstance(stepper, Stepper):
             raise InputTypeError(
@@ -82,7 +87,7 @@ class InstationaryModel(Equations):
             )
         if not as_tolerance(end_time, "end_time"):
             raise InputError(f"end_time must be positive, got {end_time}")
-        self._set_parts(operator, rhs, outputs, solver)
+        self._set_parts(operator, rhs, outputs, solver, dirichlet)
         self._set(
             initial=as_column(initial, self.space, "the initial value"),
             end_time=float(end_time),
@@ -99,7 +104,7 @@ class InstationaryModel(Equations):
                 raise InputError(f"{name} cannot depend on morfunc.time")
         if time.name in self.parameters:
             raise InputError("use morfunc.time for the time, not a parameter of that name")
-        self._set_norms(product, coercivity)
+        self._set_norms(product, coercivity, products, geometry)
 
     @cached
     def times(self) -> Array:
@@ -126,7 +131,7 @@ class InstationaryModel(Equations):
     def _states(self, mu: Mu) -> Iterator[Vectors]:
         system, steps = OperatorDynamics(self, mu), self.stepper.steps
         dt = self.end_time / steps
-        u = apply(self.initial, UNIT, mu)
+        u = system.initial()
         yield u
         for n in range(1, steps + 1):
             start, end = float(self.times[n - 1]), float(self.times[n])

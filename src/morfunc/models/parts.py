@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -9,9 +10,9 @@ import scipy.sparse
 
 from morfunc._base.checks import Array, as_finite, describe
 from morfunc._base.record import record
-from morfunc.errors import CertificationError, InputError
+from morfunc.errors import CertificationError, InputError, InputTypeError
 from morfunc.operators.affine import from_terms
-from morfunc.operators.base import UNIT, Term, apply, expand
+from morfunc.operators.base import UNIT, Term, apply, expand, is_constant
 from morfunc.operators.composed import AdjointOperator
 from morfunc.operators.convert import as_operator
 from morfunc.operators.matrix import MatrixOperator, ZeroColumn
@@ -70,6 +71,20 @@ def _as_row(column: Operator) -> Operator:
     if isinstance(column, MatrixOperator):
         return MatrixOperator._of(column.matrix.T)
     return AdjointOperator(column)
+
+
+def as_products(value: Any, space: VectorSpace[Any]) -> tuple[tuple[str, Operator], ...]:
+    """Convert a mapping of names to products. They are not factorized, and may be semidefinite."""
+    if not (value is None or isinstance(value, Mapping | tuple)):
+        raise InputTypeError(f"products must map names to inner products, got {describe(value)}")
+    found = {name: as_square(p, f"the product {name!r}") for name, p in dict(value or {}).items()}
+    for name, product in found.items():
+        if product.source != space or not is_constant(product):
+            raise InputError(
+                f"the product {name!r} must be a matrix or linear operator on {describe(space)}, "
+                f"without parameters, got {describe(product)}"
+            )
+    return tuple(found.items())
 
 
 def outputs_of(outputs: Operator | None, u: Vectors, mu: Mu) -> Array:

@@ -12,7 +12,7 @@ from morfunc._base.checks import Array, as_count, describe, require
 from morfunc._base.record import Record, cached, record
 from morfunc.errors import AbilityError, CertificationError, InputError, InputTypeError
 from morfunc.models.dense import DenseSystem
-from morfunc.models.equations import Equations, Side
+from morfunc.models.equations import Equations
 from morfunc.models.evolution import DenseEvolution
 from morfunc.models.history import History
 from morfunc.models.instationary import InstationaryModel
@@ -32,6 +32,8 @@ from morfunc.vectors.numpy_space import NumpySpace
 class Estimator(Protocol):
     """What a reduced model needs of its error bound. Solutions are columns, one per sample."""
 
+    @property
+    def has_outputs(self) -> bool: ...
     def bound(self, u: Array, samples: Samples) -> Array: ...
     def output_bound(self, u: Array, samples: Samples) -> Array: ...
     def truncate(self, size: int) -> Estimator: ...
@@ -47,8 +49,8 @@ class ReducedModel(Record):
         The small system. Its `operator`, `rhs`, `outputs`, `product` and `coercivity` are also
         attributes here.
     basis : VectorArray
-        Orthonormal in the full model's product. ``with_(basis=None)`` lets go of it; only
-        `reconstruct` needs it.
+        Orthonormal in the full model's product; it begins with the liftings of any `Dirichlet`
+        values. ``with_(basis=None)`` lets go of it; only `reconstruct` needs it.
     history : History
         How the basis was found.
 
@@ -170,7 +172,11 @@ class ReducedModel(Record):
         return float(self._bounds().bound(*self._solved(mu))[0])
 
     def estimate_output(self, mu: Any = None) -> Array:
-        """Bound the error of each entry of `output`, through the output's dual norm."""
+        """Bound the error of each entry of `output`.
+
+        In general that is `estimate` times the output's dual norm. It is quadratic in the residual
+        for a compliant output, and after ``greedy(..., dual=True)``.
+        """
         return self._bounds().output_bound(*self._solved(mu))[0]  # type: ignore[no-any-return]
 
     def truncate(self, size: int) -> ReducedModel:
@@ -179,23 +185,33 @@ class ReducedModel(Record):
             raise InputError(f"cannot truncate a model of size {self.size} to size {size}")
         if size == self.size:
             return self
+        require_room(size, self._lifts)
         sides = self.model._SIDES | {"product": ("trial", "trial")}
         parts = self.model._parts | ({"product": self.product} if self.product else {})
-        cut = {name: _leading(part, size, *sides[name]) for name, part in parts.items()}
-        model = self.model.with_(**cut, coercivity=self.coercivity)
+        cut = {n: leading(p, *(size if s else None for s in sides[n])) for n, p in parts.items()}
+        model = self.model._with_parts(cut, coercivity=self.coercivity)
         basis = None if self.basis is None else self.basis[:size]
-        result = ReducedModel(model, basis, self.history._truncated(size))
+        result = ReducedModel(model, basis, self.history._truncated(size, self._lifts))
         return result._bounded_by(self._estimator and self._estimator.truncate(size))
 
     def __repr__(self) -> str:
         kind = "certified" if self.certified else "not certified"
         return f"<ReducedModel: size {self.size}, {self.parameters._layout}, {kind}>"
 
+    @property
+    def _lifts(self) -> int:
+        return 0 if self.model.dirichlet is None else len(self.model.dirichlet.dofs)
+
+    @property
+    def _corrected(self) -> bool:
+        return hasattr(self._estimator, "correction")
+
     @cached
     def _system(self) -> DenseSystem | DenseEvolution | None:
         if isinstance(self.model, InstationaryModel):
             return DenseEvolution.of(self.model)
-        return DenseSystem.of(self.model)
+        plain = self.model._plain if self.model.dirichlet else self.model  # type: ignore[attr-defined]
+        return None if plain is None else DenseSystem.of(plain)
 
     def _bounds(self) -> Estimator:
         if self._estimator is None:
@@ -220,15 +236,24 @@ class ReducedModel(Record):
         """Return the outputs of these solutions, with the samples on the first axis."""
         model = self.model
         if self._system is not None:
-            return model._arranged(self._system.outputs.apply(u, model._at_states(samples)).T)
+            outputs = model._arranged(self._system.outputs.apply(u, model._at_states(samples)).T)
+            return outputs + self._estimator.correction(u, samples) if self._corrected else outputs  # type: ignore[union-attr]
         pairs = zip(np.split(u, len(samples), axis=1), samples, strict=True)
         return np.array([model._output(wrap(self.space, part), mu) for part, mu in pairs])
 
 
-def _leading(operator: Operator, size: int, rows: Side, columns: Side) -> Operator:
-    """Cut the sides of an operator that belong to a basis down to its first vectors."""
-    left = MatrixOperator._of(np.eye(size, operator.range.dim)) if rows else None
-    right = MatrixOperator._of(np.eye(operator.source.dim, size)) if columns else None
+def require_room(size: int | None, lifts: int) -> None:
+    if size is not None and size < lifts:
+        raise InputError(
+            f"size must be at least {lifts}, since that many vectors lift the Dirichlet values; "
+            f"got {size}"
+        )
+
+
+def leading(operator: Operator, rows: int | None, columns: int | None) -> Operator:
+    """Cut an operator down to its first rows and columns; `None` keeps all."""
+    left = None if rows is None else MatrixOperator._of(np.eye(rows, operator.range.dim))
+    right = None if columns is None else MatrixOperator._of(np.eye(operator.source.dim, columns))
 
     def cut(term: Operator) -> Operator:
         whole = compose(left, term, right)

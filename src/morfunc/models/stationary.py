@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from typing import Any
 
 from morfunc._base.checks import Array
 from morfunc._base.record import cached, record
 from morfunc.errors import InputError
 from morfunc.models.equations import Equations
-from morfunc.models.parts import (
-    outputs_of,
-)
+from morfunc.models.lifting import Dirichlet, Solver, solver_for
+from morfunc.models.parts import outputs_of
 from morfunc.operators.affine import regrouped
 from morfunc.operators.base import UNIT, apply, expand, naming
-from morfunc.operators.fixed import assemble, equation_solver
+from morfunc.operators.fixed import assemble
 from morfunc.parameters.coefficients import Coefficients
 from morfunc.parameters.expressions import time
 from morfunc.parameters.samples import Mu
@@ -47,6 +45,12 @@ class StationaryModel(Equations):
     solver
         A value from `morfunc.solvers`, to use in place of the operator's own. A nonlinear model is
         solved by `Newton`, which takes a linear solver given here for its Jacobians.
+    dirichlet
+        Unknowns whose values are given; see `Dirichlet`.
+    products
+        A mapping from names to further inner products, for `error_analysis`.
+    geometry
+        What the entries of a vector stand for, for `morfunc.plot`: a grid or finite elements.
 
     Examples
     --------
@@ -67,11 +71,14 @@ class StationaryModel(Equations):
         product: Any = None,
         coercivity: Any = None,
         solver: LinearSolver | Newton | None = None,
+        dirichlet: Dirichlet | None = None,
+        products: Any = None,
+        geometry: Any = None,
     ) -> None:
-        self._set_parts(operator, rhs, outputs, solver)
+        self._set_parts(operator, rhs, outputs, solver, dirichlet)
         if time in self._timed:
             raise InputError("a stationary model cannot depend on time; see InstationaryModel")
-        self._set_norms(product, coercivity)
+        self._set_norms(product, coercivity, products, geometry)
 
     def solve(self, mu: Any = None, *, guess: VectorsLike | None = None) -> Vectors:
         """Return the solution, as an array of one vector. Newton starts at `guess`, or at zero."""
@@ -80,7 +87,7 @@ class StationaryModel(Equations):
         if start is not None and len(start) != 1:
             raise InputError(f"the guess must be one vector, got {len(start)}")
         with naming(mu):
-            return self._solver(mu)(apply(self.rhs, UNIT, mu), start)
+            return self._solver(mu)(apply(self.rhs, UNIT, mu), start, mu)
 
     def output(self, mu: Any = None) -> Array:
         """Solve, and return the outputs, of shape ``(p,)``."""
@@ -88,6 +95,8 @@ class StationaryModel(Equations):
         return self._output(self.solve(mu), mu)
 
     def _solve_often(self, mu: Mu) -> Vectors:
+        if self._constraint is not None:
+            return self._plain._solve_often(mu) if self._sparse and self._plain else self.solve(mu)
         if self._condensed is not None:
             coefficients, condensation = self._condensed
             load = apply(self.rhs, UNIT, mu).data[:, 0]
@@ -95,6 +104,14 @@ class StationaryModel(Equations):
             if u is not None:
                 return wrap(self.space, u[:, None])
         return self.solve(mu)
+
+    @cached
+    def _plain(self) -> StationaryModel | None:
+        """A model with the same solutions and no `dirichlet`, if one can be had from matrices."""
+        if self._constraint is None:
+            return None
+        parts = self._constraint.eliminated(self.operator, self.rhs)
+        return None if parts is None else StationaryModel(**parts, outputs=self.outputs)  # type: ignore[arg-type]
 
     @cached
     def _condensed(self) -> tuple[Coefficients, Condensation] | None:
@@ -109,7 +126,7 @@ class StationaryModel(Equations):
     def _output(self, u: Vectors, mu: Mu) -> Array:
         return outputs_of(self.outputs, u, mu)[:, 0]
 
-    def _solver(self, mu: Mu) -> Callable[[Vectors, Vectors | None], Vectors]:
+    def _solver(self, mu: Mu) -> Solver:
         """Prepare the solver, unless the operator is that of the last solve."""
         operator = assemble(self.operator, mu)
         last = vars(self).get("_last")
@@ -117,7 +134,7 @@ class StationaryModel(Equations):
             # Let go first, so that two factorizations never take memory at the same time.
             last = None
             self._set(_last=None)
-            last = (operator, equation_solver(operator, self.solver))
+            last = (operator, solver_for(operator, self.solver, self._constraint))
             self._set(_last=last)
         return last[1]
 

@@ -105,3 +105,8 @@ class Samples(_Values, Sequence[Mu]):
 
     def __repr__(self) -> str:
         return f"<Samples: {len(self)} of {self.space!r}>"
+
+    def _of(self, space: ParameterSpace) -> Samples:
+        """Return the values of some of the parameters."""
+        columns = (self._array[:, self.space._slices[name]] for name in space.names)
+        return space._wrap(np.hstack([self._array[:, :0], *columns]))

@@ -262,6 +262,14 @@ class ParameterSpace(Record):
             np.clip(mapped, low, high, out=t)
         return self._wrap(unit)
 
+    def _to_unit(self, samples: Samples) -> Array:
+        """Map samples into the unit cube, those outside the box to its nearest face."""
+        points = np.vstack([self.low, self.high, samples._array.clip(self.low, self.high)])
+        logarithmic = self._per_component(p.scale == "log" for p in self) > 0
+        points[:, logarithmic] = np.log(points[:, logarithmic])
+        unit: Array = points[2:] - points[0]
+        return unit / np.where(points[1] > points[0], points[1] - points[0], 1)
+
     def _from_named(self, values: Mapping[str, Array]) -> Samples:
         """Collect samples from arrays of shape ``(size, count)``, among which may be others."""
         return self._wrap(np.concatenate([values[name] for name in self.names]).T)

@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from morfunc.parameters.expressions import time
+from morfunc._base.checks import Array
+from morfunc._base.record import cached, record
+from morfunc.parameters.expressions import Expression, time
 from morfunc.parameters.samples import Samples
 from morfunc.parameters.space import ParameterSpace
 
@@ -22,3 +27,21 @@ def at_times(samples: Samples, space: ParameterSpace, times: ArrayLike) -> Sampl
 def until(space: ParameterSpace, end_time: float) -> ParameterSpace:
     """Return a space that can be sampled, as its time runs from 0 to `end_time`."""
     return ParameterSpace(p.with_(low=0, high=end_time) if p == time else p for p in space)
+
+
+def at_start(expression: Expression) -> Expression:
+    """Return a coefficient's value at time 0."""
+    return _AtStart(expression) if time in expression.parameters else expression
+
+
+@record
+class _AtStart(Expression):
+    expression: Expression
+
+    @cached
+    def parameters(self) -> ParameterSpace:
+        return ParameterSpace(p for p in self.expression.parameters if p != time)
+
+    def _evaluate(self, values: Mapping[str, Array]) -> Any:
+        count = next((array.shape[1] for array in values.values()), 1)
+        return self.expression._evaluate({**values, time.name: np.zeros((1, count))})

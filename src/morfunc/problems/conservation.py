@@ -27,7 +27,7 @@ def burgers(
     Parameters
     ----------
     shape
-        The number of cells along each axis; ``model.operator.grid`` describes them.
+        The number of cells along each axis; ``model.geometry`` describes them.
     steps
         The number of time steps. It has to grow with the number of cells along an axis.
     lam
@@ -51,7 +51,7 @@ def burgers(
     )
     initial = grid.sample(lambda *x: (1 + math.prod(np.sin(2 * np.pi * xi) for xi in x)) / 2)
     return InstationaryModel(
-        operator, None, initial=initial, end_time=0.3, stepper=ExplicitEuler(steps)
+        operator, None, initial=initial, end_time=0.3, stepper=ExplicitEuler(steps), geometry=grid
     )
 
 

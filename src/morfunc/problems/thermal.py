@@ -7,10 +7,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from morfunc._base.checks import Array, as_count, describe
+from morfunc.discretize import Diffusion, Integral, Mesh, finite_elements
 from morfunc.errors import InputError
 from morfunc.models.stationary import StationaryModel
-from morfunc.operators.affine import affine
-from morfunc.operators.structure import hermitian_part, with_unit_rows
 from morfunc.parameters.expressions import Parameter
 
 
@@ -41,39 +40,26 @@ def thermal_block(
     >>> fom.output(1.0).round(5)
     array([0.03514])
     """
-    import skfem
-    from skfem.models import laplace, unit_load
-
     if not np.iterable(blocks) or len(blocks) != 2:
         raise InputError(f"blocks must be two counts, such as (3, 2), got {describe(blocks)}")
     nx, ny = (as_count(count, "a number of blocks", minimum=1) for count in blocks)
     as_count(resolution, f"the resolution for {nx} × {ny} blocks", minimum=max(nx, ny))
-    if degree not in (1, 2):
-        raise InputError(f"degree must be 1 or 2, got {describe(degree)}")
-
-    cells = skfem.MeshQuad.init_tensor(_lines(nx, resolution), _lines(ny, resolution))
-    mesh = cells.to_meshtri(style="x") if degree == 1 else cells.to_meshtri()
-    element = skfem.ElementTriP1() if degree == 1 else skfem.ElementTriP2()
-    # This quadrature is exact for both forms.
-    basis = skfem.Basis(mesh, element, intorder=2)
-    boundary = np.zeros(basis.N, bool)
-    boundary[basis.get_dofs().all()] = True
-    x, y = mesh.p[:, mesh.t].mean(axis=1)
+    cuts = [_lines(nx, resolution), _lines(ny, resolution)]
+    mesh = Mesh.box(cuts, crossed=degree == 1)
+    x, y = mesh.points[:, mesh.cells].mean(axis=1)
     block_of = (y * ny).astype(int) * nx + (x * nx).astype(int)
-
-    terms = []
-    for block in range(nx * ny):
-        part = basis.with_elements(np.flatnonzero(block_of == block))
-        stiffness = hermitian_part(laplace.assemble(part))
-        # Each block keeps its own share of the boundary's diagonal, so no constant term is needed.
-        terms.append(with_unit_rows(stiffness, boundary, stiffness.diagonal()))
-    load = np.where(boundary, 0, unit_load.assemble(basis))
     k = Parameter("diffusion", 0.1, 1, size=nx * ny)
-    product = sum(terms[1:], terms[0])
-    model = StationaryModel(
-        affine(k, terms), load, outputs=load[None], product=product, coercivity=k.min()
+    problem = Diffusion(
+        mesh.with_(regions={str(q): block_of == q for q in range(k.size)}),
+        diffusion={str(q): k[q] for q in range(k.size)},
+        source=1,
+        dirichlet=0,
+        outputs=[Integral()],
     )
-    return model._as_proven()
+    model: StationaryModel = finite_elements(
+        problem, degree=degree, product="energy", reference=np.ones(k.size)
+    )
+    return model.with_(coercivity=k.min())._as_proven()
 
 
 def _lines(blocks: int, cells: int) -> Array:

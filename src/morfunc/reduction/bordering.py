@@ -21,7 +21,7 @@ class _GrowingTerm:
 
     def __init__(self, operator: Operator, trial: Panels | None, test: Panels | None) -> None:
         self.operator, self.trial, self.test = operator, trial, test
-        self.matrix: Array = np.zeros((operator.range.dim if test is None else 0, 0))
+        self.matrix: Array = np.zeros((operator.range.dim if test is None else 0, len(trial or ())))
         #: `A V`, kept only if new rows cannot be had from the adjoint.
         self.images: Panels | None = None
         if trial is None:

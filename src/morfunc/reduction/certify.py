@@ -2,48 +2,63 @@
 
 from __future__ import annotations
 
-import warnings
-from typing import Any, TypeVar
+from typing import Any, Literal, TypeVar
 
-from morfunc.errors import CertificationError, InputError, MorfuncWarning, SolverError
-from morfunc.estimators.definiteness import smallest_ratio
-from morfunc.estimators.min_theta import min_theta
-from morfunc.estimators.probe import probe_of
+from morfunc._base.checks import as_tolerance, describe, warn
+from morfunc._base.progress import ProgressOption, reporting
+from morfunc.errors import InputError
+from morfunc.estimators.coercivity import DEFAULT_RTOL, with_coercivity
 from morfunc.models.equations import Equations
 from morfunc.models.instationary import InstationaryModel
 from morfunc.models.reduced import ReducedModel
 from morfunc.reduction.projection import equations_of
+from morfunc.reduction.snapshots import Training, training_samples
 from morfunc.solvers.steppers import ImplicitEuler
 
 M = TypeVar("M", bound=Equations | ReducedModel)
 
-#: Min-theta is sharp at the reference; this keeps rounding from tipping it over.
-_SAFETY = 1 - 1e-9
+_METHODS = (None, "min-theta", "scm")
 
 
-def certify(model: M, *, reference: Any = None) -> M:
+def certify(
+    model: M,
+    *,
+    reference: Any = None,
+    method: Literal["min-theta", "scm"] | None = None,
+    training: Training | None = None,
+    rtol: float = DEFAULT_RTOL,
+    progress: ProgressOption = None,
+) -> M:
     """Supply an energy product and a coercivity bound, so that reductions are certified.
 
-    The bound is ``min_q θ_q(mu) / θ_q(reference)``, less 0.1 %. It needs coefficients of one sign,
-    and terms whose symmetric parts are semidefinite; both are checked. Dirichlet rows whose
-    columns were kept are no obstacle: reductions then work with those columns moved to the
-    right-hand side, which leaves the solutions as they are.
+    It first tries min-theta, ``min_q θ_q(mu) / θ_q(reference)`` less 0.1 %, which needs
+    coefficients of one sign and terms whose symmetric parts are semidefinite; both are checked.
+    Otherwise it uses the successive constraint method (SCM), which needs only a coercive operator.
 
-    A product that the model has is kept, and the bound scaled to it. A model that has a
-    coercivity bound is returned as it is.
+    Dirichlet rows whose columns were kept are no obstacle: reductions then work with those columns
+    moved to the right-hand side, which leaves the solutions as they are. A product that the model
+    has is kept, and the bound is given in it. A model that has a bound is returned as it is.
 
     Parameters
     ----------
     model
         A linear model that is affine in its parameters, stationary or not.
     reference
-        The `mu` of the energy product. By default it is where the coefficients are smallest, which
-        gives the weakest norm and the sharpest bounds.
+        The `mu` of the energy product. For min-theta it is by default where the coefficients are
+        smallest, which gives the weakest norm and the sharpest bounds; for the SCM, the centre.
+    method
+        Use only this one.
+    training, rtol
+        The SCM's bound holds everywhere, and is at least ``1 - rtol`` times the true constant on
+        `training`. By default that is the corners and 4,096 random points.
+    progress
+        As in `snapshots`.
 
     Raises
     ------
     CertificationError
-        If the theory does not apply. It names the coefficient or the term at fault.
+        If the operator is not coercive, with a parameter where it is not; or if the chosen method
+        does not apply, with the coefficient or the term at fault.
 
     Examples
     --------
@@ -56,43 +71,37 @@ def certify(model: M, *, reference: Any = None) -> M:
     (0.1, 1.0)
     """
     equations = equations_of(model)
+    if method not in _METHODS:
+        raise InputError(f"method must be one of {_METHODS}, got {describe(method)}")
+    if not 0 < as_tolerance(rtol, "rtol") < 1:
+        raise InputError(f"rtol must lie between 0 and 1, got {rtol}")
     if equations.coercivity is not None:
-        if reference is not None:
+        if any(option is not None for option in (reference, method, training)):
             raise InputError(
-                "reference= has no effect, as the model has a coercivity bound already; "
-                "remove that first, with with_(product=None, coercivity=None)"
+                "reference=, method= and training= have no effect, as the model has a coercivity "
+                "bound already; remove that first, with with_(product=None, coercivity=None)"
             )
         return model
-    result: Any = _certified(equations, reference)
+    if reference is not None:
+        reference = equations._at_states(model.parameters.parse(reference)._alone())[0]
+    samples = None if training is None else equations._at_states(training_samples(model, training))
+    with reporting(progress, "certify", None) as report:
+        result: Any = with_coercivity(
+            equations,
+            method=method,
+            reference=reference,
+            training=samples,
+            rtol=rtol,
+            report=report,
+        )
     if isinstance(model, ReducedModel):
-        _warn("a reduced model cannot be bounded afterwards; this serves only to reduce it again")
+        warn("a reduced model cannot be bounded afterwards; this serves only to reduce it again")
         result = model.with_(model=result)._bounded_by(model._estimator)
     elif isinstance(model, InstationaryModel) and not isinstance(model.stepper, ImplicitEuler):
-        _warn(f"only ImplicitEuler has an error bound, so reductions with {model.stepper} get none")
-    if equations._dirichlet and equations._dirichlet.penalized:
-        _warn(
+        warn(f"only ImplicitEuler has an error bound, so reductions with {model.stepper} get none")
+    if equations._unit_rows and equations._unit_rows.penalized:
+        warn(
             "boundary data is imposed by a penalty, which will swamp the energy norm and so any "
             "relative tolerance; export the matrices with unit rows, or with a penalty of 1e30"
         )
     return result  # type: ignore[no-any-return]
-
-
-def _certified(model: Equations, reference: Any) -> Equations:
-    if reference is not None:
-        reference = model._at_states(model.parameters.parse(reference)._alone())[0]
-    try:
-        probe = probe_of(model)
-        energy, bound = min_theta(model, reference, probe)
-        ratio = 1.0 if model.product is None else smallest_ratio(energy, model.product, probe)
-    except CertificationError:
-        raise
-    except (InputError, SolverError) as error:
-        raise CertificationError(f"cannot show that the operator is coercive: {error}") from error
-    if ratio is None:
-        raise CertificationError("cannot bound the energy from below by the model's product")
-    coercivity = _SAFETY * ratio * bound
-    return model.with_(product=model.product or energy, coercivity=coercivity)._as_proven()
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, MorfuncWarning, stacklevel=3)

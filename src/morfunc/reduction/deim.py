@@ -104,7 +104,7 @@ def deim(
     changes: dict[str, Any] = {
         name: from_terms(t for group in groups for t in group) for name, groups in parts.items()
     }
-    result = equations.with_(**changes, coercivity=None)
+    result = equations._with_parts(changes, coercivity=None)
     return model.with_(model=result) if isinstance(model, ReducedModel) else result  # type: ignore[return-value]
 
 

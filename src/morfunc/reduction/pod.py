@@ -50,13 +50,18 @@ def pod(
     """
     truncation = Truncation.checked(size, rtol, None)
     projection = Projection(model)
+    truncation = truncation._replace(size=projection.room(size))
     data = snapshots(model, training, progress=progress, pool=pool)
-    result, left_out = decompose(data.vectors, truncation, projection.fom.product)
+    result, left_out = decompose(
+        projection.homogeneous(data.vectors), truncation, projection.fom.product
+    )
     values = result.singular_values
     reason = "rank"
-    if len(values) == size:
+    if len(values) == truncation.size:
         reason = "size"
     elif rtol and left_out.max(initial=0) > RANK_TOLERANCE * values.max(initial=0):
         reason = "rtol"
     projection.append(result.modes, result.modes)
-    return projection.reduced(result.modes, History("pod", reason, singular_values=values))
+    return projection.reduced(
+        projection.after_lifts(result.modes), History("pod", reason, singular_values=values)
+    )

@@ -2,24 +2,29 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import Any
 
-from morfunc._base.checks import describe
+import numpy as np
+
+from morfunc._base.checks import describe, warn
 from morfunc._base.threads import chunks
-from morfunc.errors import AbilityError, InputError, MorfuncWarning
+from morfunc.errors import AbilityError, InputError
+from morfunc.estimators.coercivity import rechecked
 from morfunc.estimators.growing import GrowingBound, NoBound
-from morfunc.linalg.orthogonal import extend, orthonormalize
+from morfunc.estimators.residual import riesz
+from morfunc.linalg.orthogonal import RANK_TOLERANCE, extend, orthonormalize, round_off
 from morfunc.models.equations import Equations
 from morfunc.models.history import History
-from morfunc.models.reduced import ReducedModel
+from morfunc.models.reduced import ReducedModel, require_room
+from morfunc.operators.base import UNIT, apply, expand, is_constant
 from morfunc.operators.composed import ComposedOperator
+from morfunc.parameters.samples import Mu
 from morfunc.protocols import Model
 from morfunc.reduction.bordering import GrowingSum
 from morfunc.reduction.evaluations import SlowTerm, slow_terms
 from morfunc.solvers.direct import Dense
 from morfunc.solvers.newton import Newton
-from morfunc.vectors.array import Vectors, VectorsLike, as_vectors
+from morfunc.vectors.array import Vectors, VectorsLike, as_vectors, concat, weigh, zeros
 from morfunc.vectors.panels import Panels
 
 #: Images of basis vectors that are held at a time: enough for BLAS-3, and little memory.
@@ -40,7 +45,8 @@ def project(
     model
         A stationary, time-dependent or reduced model.
     basis
-        The trial vectors. They are orthonormalized in order, and dependent ones dropped.
+        The trial vectors. They are orthonormalized in order, and dependent ones dropped. The
+        liftings of any `Dirichlet` values come before them.
     test_basis
         As many test vectors, for a Petrov-Galerkin projection; by default the trial vectors.
 
@@ -52,19 +58,20 @@ def project(
     >>> rom.size, rom.estimate([0.1, 1]) < 1e-12
     (2, True)
     """
-    projection = Projection(model, galerkin=test_basis is None)
+    vectors = as_vectors(basis, equations_of(model).space, "the basis")
+    projection = Projection(rechecked(equations_of(model), vectors), galerkin=test_basis is None)
     space, product = projection.fom.space, projection.fom.product
-    trial = orthonormalize(as_vectors(basis, space, "the basis"), product=product)
-    test = trial
+    test = trial = orthonormalize(projection.homogeneous(vectors), product=product)
     if test_basis is not None:
-        test = orthonormalize(as_vectors(test_basis, space, "the test basis"), product=product)
+        vectors = as_vectors(test_basis, space, "the test basis")
+        test = orthonormalize(projection.fom._cleared(vectors), product=product)
         if len(test) != len(trial):
             raise InputError(
                 f"the test basis must have the size and rank of the basis, {len(trial)}, "
                 f"but has rank {len(test)}"
             )
     projection.append(trial, test)
-    return projection.reduced(trial)
+    return projection.reduced(projection.after_lifts(trial))
 
 
 class Projection:
@@ -74,17 +81,19 @@ class Projection:
         self.fom = fom = equations_of(model)
         self.basis = Panels(fom.space)
         self._test = self.basis if galerkin else Panels(fom.space)
+        self._lifts = _liftings(fom)
         for term in slow_terms(fom):
-            _warn(_slow(term))
+            warn(_slow(term))
         try:
-            self._bound = GrowingBound.of(fom)
+            self._bound = GrowingBound.of(fom, galerkin)
         except NoBound as reason:
             self._bound = None
-            _warn(f"the reduced model gets no error bound: {reason}")
+            warn(f"the reduced model gets no error bound: {reason}")
 
         parts = dict(fom._coercive)
-        if "initial" in parts and fom.product is not None:
-            parts["initial"] = ComposedOperator(fom.product, parts["initial"])
+        for name in ("initial", "dirichlet"):
+            if name in parts and fom.product is not None:
+                parts[name] = ComposedOperator(fom.product, parts[name])
         bases = {"test": self._test, "trial": self.basis, None: None}
         self._sums = {
             name: GrowingSum(part, *(bases[side] for side in fom._SIDES[name]))
@@ -94,12 +103,36 @@ class Projection:
         self._mass = self._sums.get("mass")
         if self._mass and self._bound and not galerkin:
             self._mass = GrowingSum(parts["mass"], self.basis, self.basis)
+        self.append(self._lifts, self._lifts)
+
+    def room(self, size: int | None) -> int | None:
+        """Return how many vectors may still be added to reach a size."""
+        require_room(size, len(self._lifts))
+        return None if size is None else size - len(self.basis)
+
+    def homogeneous(self, x: Vectors) -> Vectors:
+        """Subtract the liftings, so that the given unknowns are zero; drop what is then zero."""
+        if not len(self._lifts):
+            return self.fom._cleared(x)
+        product = self.fom.product
+        rest = self.fom._cleared(x - self._lifts @ self._lifts.inner(x, product))
+        noise = np.maximum(RANK_TOLERANCE * x.norm(product), round_off(x, product))
+        return rest[rest.norm(product) > noise]
+
+    def after_lifts(self, vectors: Vectors) -> Vectors:
+        return concat([self._lifts, vectors]) if len(self._lifts) else vectors
+
+    def new_in(self, vectors: Vectors) -> Vectors:
+        return self.fom._cleared(extend(self.basis, self.homogeneous(vectors), self.fom.product)[0])
 
     def extend(self, vectors: Vectors) -> int:
         """Add what is new in some vectors, and return by how many the basis grew."""
-        new, _ = extend(self.basis, vectors, self.fom.product)
+        new = self.new_in(vectors)
         self.append(new, new)
         return len(new)
+
+    def enrich(self, mu: Mu) -> None:
+        """Learn whatever else there is to learn at a parameter that a search has selected."""
 
     def append(self, trial: Vectors, test: Vectors) -> None:
         """Add vectors that are orthonormal to each other and to the bases."""
@@ -120,9 +153,12 @@ class Projection:
     def reduced(self, basis: Vectors | None = None, history: History | None = None) -> ReducedModel:
         """Return the reduced model as it stands."""
         fom = self.fom
-        model = fom.with_(
-            **{name: part.reduced() for name, part in self._sums.items()},
+        model = fom._with_parts(
+            {name: part.reduced() for name, part in self._sums.items()},
+            np.arange(len(self._lifts)),
             product=None,
+            products=None,
+            geometry=None,
             coercivity=fom.coercivity if self._test is self.basis else None,
             solver=fom.solver.with_(solver=Dense()) if isinstance(fom.solver, Newton) else Dense(),
         )
@@ -142,6 +178,18 @@ def equations_of(model: Any) -> Equations:
     return equations
 
 
+def _liftings(fom: Equations) -> Vectors:
+    """Continue the Dirichlet values inward, orthogonally to all vectors that have none."""
+    if fom._constraint is None:
+        return zeros(fom.space, 0)
+    terms = [term for _, term in expand(fom._constraint.values)]
+    if not all(map(is_constant, terms)):
+        raise AbilityError("Dirichlet values must be affine to be lifted; call deim first")
+    values = concat([apply(term, UNIT) for term in terms])
+    inward = riesz(fom, weigh(fom.product, values))
+    return orthonormalize(values - inward, product=fom.product)
+
+
 def _slow(term: SlowTerm) -> str:
     core = term.factors.core
     kind = "not affine in its parameters" if core.linear else "nonlinear"
@@ -149,7 +197,3 @@ def _slow(term: SlowTerm) -> str:
         f"term {term.position} of the {term.part}, {describe(core)}, is {kind}, so the reduced "
         "model evaluates it in the full dimension; interpolate it with deim first"
     )
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, MorfuncWarning, stacklevel=4)

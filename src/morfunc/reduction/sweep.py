@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from morfunc._base.checks import Array, as_finite, read_only
+from morfunc._base.checks import Array, as_finite, describe, read_only
 from morfunc._base.progress import ProgressOption, reporting
 from morfunc._base.record import Record, record
 from morfunc._base.threads import chunks
+from morfunc.errors import CertificationError
 from morfunc.models.equations import Equations
 from morfunc.models.reduced import ReducedModel
 from morfunc.models.stationary import StationaryModel
@@ -44,15 +45,18 @@ class Sweep(Record):
         The error bounds of a certified reduced model, or else `None`.
     solutions : VectorArray
         If they were asked for, or else `None`. Trajectories follow one another.
+    output_estimates : ndarray
+        Bounds in the shape of `outputs` if they were asked for, or else `None`.
     """
 
     samples: Samples
     outputs: Array
     estimates: Array | None = None
     solutions: Vectors | None = None
+    output_estimates: Array | None = None
 
     def __attrs_post_init__(self) -> None:
-        arrays = {"outputs": self.outputs, "estimates": self.estimates}
+        arrays = {k: getattr(self, k) for k in ("outputs", "estimates", "output_estimates")}
         self._set(**{k: read_only(np.array(a)) for k, a in arrays.items() if a is not None})
         if self.solutions is not None:
             self._set(solutions=owned(self.solutions, what="the solutions"))
@@ -67,6 +71,7 @@ def sweep(
     *,
     solutions: bool = False,
     estimates: bool = True,
+    output_estimates: bool = False,
     progress: ProgressOption = None,
     pool: Executor | None = None,
 ) -> Sweep:
@@ -85,6 +90,8 @@ def sweep(
         Keep the solutions too.
     estimates
         Bound the errors, if the model is certified. Turn it off to go where no bound holds.
+    output_estimates
+        Bound the errors of the outputs too. The model must be certified.
     progress, pool
         As in `snapshots`.
 
@@ -100,8 +107,12 @@ def sweep(
     points = samples_of(model, samples)
     count = len(points)
     kept: list[Vectors] = []
+    if output_estimates and not isinstance(model, ReducedModel):
+        raise CertificationError(f"only a reduced model has output bounds, not {describe(model)}")
     if isinstance(model, ReducedModel) and (count or model._system is not None):
-        evaluate = functools.partial(_reduced, estimates and model.certified, solutions)
+        evaluate = functools.partial(
+            _reduced, estimates and model.certified, output_estimates, solutions
+        )
         parts = batches(evaluate, model, points, pool)
     else:
         parts = _one_by_one(model, points, pool, kept if solutions else None)
@@ -118,7 +129,10 @@ def sweep(
     return Sweep._trusted(
         samples=points,
         outputs=read_only(table.get("outputs", np.zeros((0, 0)))),
-        estimates=read_only(table["estimates"]) if "estimates" in table else None,
+        **{
+            k: read_only(table[k]) if k in table else None
+            for k in ("estimates", "output_estimates")
+        },
         solutions=concat(kept or [zeros(model.space, 0)]) if solutions else None,
     )
 
@@ -139,11 +153,15 @@ def batches(
     return run(functools.partial(function, small), parts, pool, threads=system is not None)
 
 
-def _reduced(estimates: bool, solutions: bool, rom: ReducedModel, samples: Samples) -> Columns:
+def _reduced(
+    estimates: bool, output_estimates: bool, solutions: bool, rom: ReducedModel, samples: Samples
+) -> Columns:
     u = rom._solutions(samples)
     columns = {"outputs": rom._outputs(u, samples)}
     if estimates:
         columns["estimates"] = rom._bounds().bound(u, samples)
+    if output_estimates:
+        columns["output_estimates"] = rom._bounds().output_bound(u, samples)
     if solutions:
         columns["solutions"] = u.T.reshape(len(samples), u.shape[1] // max(len(samples), 1), len(u))
     return columns

@@ -20,7 +20,13 @@ class Dynamics(Protocol[U]):
     def residual(self, t: float, u: U, /) -> U: ...
 
     def decay(self, t: float, u: U, /) -> U:
-        """Return ``M⁻¹ R(t, u)``, which is ``-u'``."""
+        """Return ``M⁻¹ R(t, u)``, which is ``-u'`` while given unknowns stand still."""
+
+    def settle(self, t: float, u: U, /) -> U:
+        """Move given unknowns to their values at `t`, keeping ``M u`` in the other rows.
+
+        Explicit methods thus integrate those rows of ``M u``, and need no derivative of the data.
+        """
 
     def implicit(self, t: float, weight: float, b: U, guess: U, /) -> U:
         """Solve ``M u + weight R(t, u) = b``. The weight is the same in every call."""
@@ -70,7 +76,7 @@ class ExplicitEuler(Stepper):
     """``M (v - u) / dt + R(t, u) = 0``: first order, and stable only for short steps."""
 
     def _step(self, system: Dynamics[U], start: float, end: float, dt: float, u: U) -> U:
-        return system.axpy(-dt, system.decay(start, u), u)
+        return system.settle(end, system.axpy(-dt, system.decay(start, u), u))
 
 
 @record
@@ -82,6 +88,6 @@ class RungeKutta4(Stepper):
         k = system.decay(start, u)
         v = system.axpy(-dt / 6, k, u)
         for t, reach, weight in ((middle, 1 / 2, 1 / 3), (middle, 1 / 2, 1 / 3), (end, 1, 1 / 6)):
-            k = system.decay(t, system.axpy(-reach * dt, k, u))
+            k = system.decay(t, system.settle(t, system.axpy(-reach * dt, k, u)))
             v = system.axpy(-weight * dt, k, v)
-        return v
+        return system.settle(end, v)

@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 
 from morfunc._base.checks import Array
+from morfunc.models.lifting import solver_for
 from morfunc.models.parts import outputs_of
 from morfunc.models.reduced import ReducedModel
 from morfunc.models.stationary import StationaryModel
 from morfunc.operators.base import UNIT, apply
-from morfunc.operators.fixed import assemble, equation_solver
+from morfunc.operators.fixed import assemble
 from morfunc.parameters.samples import Mu
 from morfunc.parameters.space import as_parameter_space
 from morfunc.protocols import Model
@@ -95,10 +96,11 @@ def equations(s: _Subject, case: Case) -> None:
     """The solution satisfies the model's equations, and the output is that of the solution."""
     model, mu = s.stationary(), s.mu(case)
     u, load = s.model.solve(mu), apply(model.rhs, UNIT, mu)
-    residual = (load - apply(model.operator, u, mu)).norm()[0]
+    residual = model._cleared(load - apply(model.operator, u, mu)).norm()[0]
     scale = load.norm()[0] + apply(model.operator, u * 0, mu).norm()[0]
     expect(residual <= _SOLVED * scale, f"the residual is {residual:.1e}, of {scale:.1e}")
-    agree("the output", s.model.output(mu), outputs_of(model.outputs, u, mu)[:, 0], _SOLVED)
+    if not getattr(s.model, "_corrected", False):
+        agree("the output", s.model.output(mu), outputs_of(model.outputs, u, mu)[:, 0], _SOLVED)
 
 
 def coercivity(s: _Subject, case: Case) -> None:
@@ -110,10 +112,13 @@ def coercivity(s: _Subject, case: Case) -> None:
     expect(bound > 0, f"the bound is {bound}")
     # Inverse iteration leans toward the vectors for which the operator is weakest.
     operator = assemble(model._coercive["operator"], mu)
-    solve, tried = equation_solver(operator, model.solver), [model.solve(mu)]
+    solve, tried = (
+        solver_for(operator, model.solver, model._constraint),
+        [model._cleared(model.solve(mu))],
+    )
     for _ in range(8):
         last = tried[-1] / (tried[-1].norm()[0] or 1)
-        tried.append(solve(weigh(model.product, last), None))
+        tried.append(solve(weigh(model.product, last), None, None))
     v = concat(tried)
     energies, squares = (
         v.pairwise_inner(apply(operator, v)).real,

@@ -1,0 +1,169 @@
+"""`Elements`: a Lagrange space on a mesh, and assembling data in it with scikit-fem."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from morfunc._base.checks import Array, Matrix, read_only
+from morfunc._base.record import Record, cached, record
+from morfunc.discretize.data import Data, Piece, as_data, evaluate
+from morfunc.discretize.mesh import Mesh
+from morfunc.errors import InputError
+from morfunc.operators.structure import hermitian_part, is_hermitian, without_roundoff
+from morfunc.parameters.expressions import Expression
+
+#: Assembly leaves a symmetric form unsymmetric by less than this.
+_SYMMETRIC = 1e-13
+#: For each dimension, the simplices that the nodes of a quadratic element cut it into.
+_SUBCELLS = {
+    1: ["02", "21"],
+    2: ["035", "314", "542", "345"],
+    3: ["0467", "4158", "6529", "7893", "4678", "4568", "6789", "5689"],
+}
+
+Kind = Literal["region", "boundary", "either"]
+#: For each coefficient, its matrix or vector.
+Terms = dict[Expression, Any]
+
+
+class Form(NamedTuple):
+    """The integrand ``(u, v, data)``, with the shape of its data and its number of derivatives."""
+
+    integrand: Callable[..., Any]
+    shape: tuple[int, ...] = ()
+    derivatives: int = 0
+
+
+@record
+class Elements(Record):
+    """The `geometry` of a finite element model. Entry ``components * i + c`` is at point `i`."""
+
+    mesh: Mesh
+    degree: int
+    components: int
+
+    @cached
+    def points(self) -> Array:
+        """The nodes, of shape ``(dimension, count)``. The mesh's own points come first."""
+        return read_only(np.array(self._nodal.doflocs))
+
+    @cached
+    def cells(self) -> Array:
+        """Simplices that cover the mesh and have the nodes as corners, one in each column."""
+        nodes = self._nodal.element_dofs
+        if self.degree == 2:
+            nodes = np.hstack([nodes[list(map(int, c))] for c in _SUBCELLS[self.mesh.dimension]])
+        return read_only(np.array(nodes))
+
+    def interpolate(self, value: Any) -> Array:
+        """Return the vector of a function ``(x, y, z)``, or of any data without parameters."""
+        terms = self._nodal_terms(as_data(value, "the function"), "region", "the function")[1]
+        return sum((c() * vector for c, vector in terms.items()), np.zeros(self._dim))
+
+    def __repr__(self) -> str:
+        return f"<Elements: P{self.degree} on {self.mesh!r}>"
+
+    @property
+    def _dim(self) -> int:
+        return int(self.points.shape[1]) * self.components
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return (self.components,) if self.components > 1 else ()
+
+    @cached
+    def _nodal(self) -> Any:
+        import skfem
+
+        name = f"Element{('Line', 'Tri', 'Tet')[self.mesh.dimension - 1]}P{self.degree}"
+        return skfem.Basis(self.mesh._skfem, getattr(skfem, name)(), intorder=1)
+
+    def _matrices(self, data: Data, form: Form, kind: Kind, what: str) -> Terms:
+        import skfem
+
+        def assembled(basis: Any, values: Array) -> Matrix:
+            bilinear = skfem.BilinearForm(
+                lambda u, v, _: form.integrand(u, v, values), dtype=values.dtype
+            )
+            matrix = scipy.sparse.csr_array(bilinear.assemble(basis))
+            clean = hermitian_part if is_hermitian(matrix, _SYMMETRIC) else without_roundoff
+            return clean(matrix)
+
+        groups = self._at_quadrature(data, form.shape, form.derivatives, kind, what)
+        return total([{c: assembled(basis, values)} for c, basis, values in groups])
+
+    def _vectors(self, data: Data, kind: Kind, what: str) -> Terms:
+        import skfem
+
+        def assembled(basis: Any, values: Array) -> Array:
+            def integrand(v: Any, _: Any) -> Any:
+                return (values * v).sum(axis=0) if self._shape else values * v
+
+            return skfem.LinearForm(integrand, dtype=values.dtype).assemble(basis)  # type: ignore[no-any-return]
+
+        groups = self._at_quadrature(data, self._shape, self.degree, kind, what)
+        return total([{c: assembled(basis, values)} for c, basis, values in groups])
+
+    def _at_quadrature(
+        self, data: Data, shape: tuple[int, ...], missing: int, kind: Kind, what: str
+    ) -> Iterator[tuple[Expression, Any, Array]]:
+        """`missing` is how far the integrand's degree is below that of a mass matrix."""
+        for (coefficient, where), pieces in data._groups().items():
+            varying = any(piece.function is not None for piece in pieces)
+            basis = self._basis(where, kind, 2 * self.degree - missing + 2 * varying)
+            x = np.asarray(basis.global_coordinates())
+            values = evaluate(pieces, x.reshape(len(x), -1), shape, what)
+            yield coefficient, basis, values.reshape(*values.shape[:-1], *x.shape[1:])
+
+    def _on_facets(self, where: str | None, kind: Kind) -> bool:
+        named = where not in self.mesh.regions and where in self.mesh.boundaries
+        return kind == "boundary" or (kind == "either" and named)
+
+    def _basis(self, where: str | None, kind: Kind, order: int) -> Any:
+        import skfem
+
+        element, mesh = self._nodal.elem, self.mesh
+        element = skfem.ElementVector(element) if self._shape else element
+        options = {"intorder": max(order, 1)}
+        if self._on_facets(where, kind):
+            return skfem.FacetBasis(mesh._skfem, element, facets=mesh._facets_of(where), **options)
+        cells = None if where is None else mesh._cells_of(where)
+        return skfem.Basis(mesh._skfem, element, elements=cells, **options)
+
+    def _nodal_terms(self, data: Data, kind: Kind, what: str) -> tuple[Array, Terms]:
+        """Interpolate, and tell which entries got a value. Of two parts, the later one counts."""
+        places = list(dict.fromkeys(piece.where for piece in data._pieces))
+        nodes = {where: self._nodes(where, kind) for where in places}
+        owner = np.full((self.points.shape[1], self.components), -1)
+        for piece in sorted(data._pieces, key=lambda piece: places.index(piece.where)):
+            owner[nodes[piece.where], self._components(piece, what)] = places.index(piece.where)
+        parts = []
+        for (coefficient, where), pieces in data._groups().items():
+            values = evaluate(pieces, self.points[:, nodes[where]], (self.components,), what)
+            vector = np.zeros(owner.shape, values.dtype)
+            vector[nodes[where]] = values.T
+            parts.append({coefficient: (vector * (owner == places.index(where))).ravel()})
+        return owner.ravel() >= 0, total(parts)
+
+    def _components(self, piece: Piece, what: str) -> int | slice:
+        if piece.lengths not in ((), (self.components,)):
+            raise InputError(f"{what} must have {self.components} components, got {piece.lengths}")
+        return piece.position[0] if piece.position else slice(None)
+
+    def _nodes(self, where: str | None, kind: Kind) -> Array:
+        if self._on_facets(where, kind):
+            return self._nodal.get_dofs(self.mesh._facets_of(where)).all()  # type: ignore[no-any-return]
+        return np.unique(self._nodal.element_dofs[:, self.mesh._cells_of(where)])
+
+
+def total(parts: list[Terms]) -> Terms:
+    """Add up what has the same coefficient."""
+    result: Terms = {}
+    for part in parts:
+        for coefficient, term in part.items():
+            result[coefficient] = result[coefficient] + term if coefficient in result else term
+    return result

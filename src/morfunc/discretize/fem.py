@@ -1,0 +1,241 @@
+"""`finite_elements`: from the description of a PDE to a model."""
+
+from __future__ import annotations
+
+from typing import Any, Literal
+
+import numpy as np
+import scipy.sparse
+
+from morfunc._base.checks import Array, Matrix, describe
+from morfunc.discretize import forms
+from morfunc.discretize.data import Data, as_data
+from morfunc.discretize.descriptions import Diffusion, Elasticity, Integral, Point
+from morfunc.discretize.elements import Elements, Form, Terms, total
+from morfunc.errors import InputError, InputTypeError
+from morfunc.models.instationary import InstationaryModel
+from morfunc.models.lifting import Dirichlet
+from morfunc.models.stationary import StationaryModel
+from morfunc.operators.affine import affine
+from morfunc.operators.structure import hermitian_part, with_unit_rows
+from morfunc.parameters.expressions import ONE, time
+from morfunc.parameters.space import gather
+from morfunc.solvers.steppers import Stepper
+
+_PRODUCTS = ("l2", "h1", "energy")
+_ONE = as_data(1, "one")
+
+
+def finite_elements(
+    problem: Diffusion | Elasticity,
+    *,
+    degree: int = 1,
+    stepper: Stepper | None = None,
+    product: Literal["l2", "h1", "energy"] = "h1",
+    reference: Any = None,
+) -> Any:
+    """Discretize a problem with continuous Lagrange elements.
+
+    Solutions hold the values at all nodes, ``model.geometry.points``. Dirichlet data that is zero
+    becomes unit rows and columns; any other becomes the model's `dirichlet`, which reductions lift.
+
+    Parameters
+    ----------
+    problem
+        The PDE.
+    degree
+        1 or 2.
+    stepper
+        For a problem with an `end_time`, such as ``ImplicitEuler(100)``.
+    product
+        Which of ``model.products`` errors are measured in: L², the full H¹ product, or the
+        symmetric part of the operator without advection.
+    reference
+        The `mu` of the energy product; by default the centre of the parameter space, at time 0.
+
+    Returns
+    -------
+    StationaryModel or InstationaryModel
+        It has no coercivity bound yet; `morfunc.certify` derives one.
+
+    Examples
+    --------
+    >>> from morfunc.discretize import Diffusion, Mesh, Point, finite_elements
+    >>> problem = Diffusion(Mesh.box(2), source=8, dirichlet=1, outputs=[Point(0.25)])
+    >>> finite_elements(problem, degree=2).output().round(12)
+    array([1.75])
+    """
+    _require_options(problem, degree, stepper, product)
+    elastic = isinstance(problem, Elasticity)
+    space = Elements(problem.mesh, degree, problem.mesh.dimension if elastic else 1)
+    system = _System(problem, space)
+    products = system.products(reference)
+    parts: dict[str, Terms] = {
+        "operator": total([system.symmetric, system.skew]),
+        "rhs": system.loads(),
+        "outputs": system.outputs(),
+    }
+    given = system.given
+    options: dict[str, Any] = {}
+    fixed = np.flatnonzero(system.fixed)
+    if stepper is not None:
+        parts |= {"mass": system.mass(), "initial": system.initial(problem.initial, "initial")}
+        options = {"end_time": problem.end_time, "stepper": stepper}
+    if stepper is not None and isinstance(problem, Elasticity):
+        parts, given = _first_order(parts, given, system.initial(problem.velocity, "velocity"))
+        fixed = np.concatenate([fixed, space._dim + fixed])
+        products = {n: scipy.sparse.block_diag([p, products["l2"]]) for n, p in products.items()}
+    return (StationaryModel if stepper is None else InstationaryModel)(
+        **{name: _summed(terms) for name, terms in parts.items()},
+        **options,
+        product=products[product],
+        dirichlet=Dirichlet(fixed, _summed(given)) if system.lifted else None,
+        products=products,
+        geometry=space,
+    )
+
+
+def _require_options(problem: Any, degree: Any, stepper: Any, product: Any) -> None:
+    if not isinstance(problem, Diffusion | Elasticity):
+        raise InputTypeError(f"expected Diffusion or Elasticity, got {describe(problem)}")
+    if degree not in (1, 2):
+        raise InputError(f"degree must be 1 or 2, got {describe(degree)}")
+    if product not in _PRODUCTS:
+        raise InputError(f"product must be one of {_PRODUCTS}, got {describe(product)}")
+    if (problem.end_time is None) != (stepper is None):
+        raise InputError("a time-dependent problem needs both its end_time= and a stepper=")
+    if problem.end_time is None and (problem.initial or getattr(problem, "velocity", None)):
+        raise InputError("a problem with an initial value needs an end_time=")
+
+
+class _System:
+    """The assembled parts of a problem, with the boundary cleared if its values are zero."""
+
+    def __init__(self, problem: Diffusion | Elasticity, space: Elements) -> None:
+        self._problem, self._space = problem, space
+        d, n = problem.mesh.dimension, space.components
+        lower = [space._matrices(problem.robin, Form(forms.mass, (n, n)), "boundary", "robin")]
+        self.skew: Terms = {}
+        if isinstance(problem, Elasticity):
+            wanted = {
+                "lame_lambda": Form(forms.dilation, (), 2),
+                "lame_mu": Form(forms.shear, (), 2),
+            }
+        else:
+            wanted = {"diffusion": Form(forms.diffusion, (d, d), 2)}
+            lower.append(space._matrices(problem.reaction, Form(forms.mass), "region", "reaction"))
+            transport = Form(forms.advection, (d,), 1)
+            self.skew = space._matrices(problem.advection, transport, "region", "advection")
+        main = total([self._everywhere(name, form) for name, form in wanted.items()])
+        self.fixed, self.given = space._nodal_terms(problem.dirichlet, "boundary", "dirichlet")
+        # Each main term keeps its share of the boundary's diagonal, so no constant one is needed.
+        shares = sum(abs(matrix.diagonal()) for matrix in main.values())
+        self.lifted = any(map(np.any, self.given.values())) or not np.all(shares[self.fixed])  # type: ignore[index]
+        self.symmetric = total([self._cleared(main, True), self._cleared(total(lower), False)])
+        self.skew = self._cleared(self.skew, False)
+
+    def loads(self) -> Terms:
+        inside = self._space._vectors(self._problem.source, "region", "source")
+        across = self._space._vectors(self._problem.neumann, "boundary", "neumann")
+        return self._masked(total([inside, across]))
+
+    def mass(self) -> Terms:
+        name = "density" if isinstance(self._problem, Elasticity) else "capacity"
+        return self._cleared(self._everywhere(name, Form(forms.mass)), True)
+
+    def initial(self, data: Data, what: str) -> Terms:
+        return self._masked(self._space._nodal_terms(data, "region", what)[1])
+
+    def outputs(self) -> Terms:
+        rows = [self._masked(self._output(output)) for output in self._problem.outputs]
+        zero = np.zeros(self._space._dim)
+        return {c: np.array([row.get(c, zero) for row in rows]) for c in total(rows)}
+
+    def products(self, reference: Any) -> dict[str, Matrix]:
+        l2, h1 = (
+            self._cleared(self._space._matrices(_ONE, form, "region", "one"), True)[ONE]
+            for form in (Form(forms.mass), Form(forms.diffusion, (), 2))
+        )
+        timed = gather(self.symmetric)
+        steady = gather(p for p in timed if p != time)
+        mu = dict(steady.grid(1)[0] if reference is None else steady._select(reference))
+        energy = hermitian_part(sum(c(mu | {time.name: 0}) * m for c, m in self.symmetric.items()))
+        if self.lifted:
+            # This gives constants a norm, and leaves that of errors as it is.
+            weights = self.fixed * energy.diagonal() / self.fixed.sum()
+            energy = energy + scipy.sparse.diags_array(weights)
+        return {"l2": l2, "h1": l2 + h1, "energy": energy}
+
+    def _output(self, output: Integral | Point) -> Terms:
+        space = self._space
+        if isinstance(output, Point):
+            return {ONE: _probe(space, output)}
+        terms = space._vectors(output.weight, "either", "the weight of an output")
+        places = {piece.where for piece in output.weight._pieces}
+        size = sum(space._basis(w, "either", 1).dx.sum() for w in places) if output.mean else 1
+        return {c: vector / size for c, vector in terms.items()}
+
+    def _everywhere(self, name: str, form: Form) -> Terms:
+        data, mesh = getattr(self._problem, name), self._space.mesh
+        covered = np.zeros(mesh.cells.shape[1], bool)
+        for piece in data._pieces:
+            covered[mesh._cells_of(piece.where)] = True
+        if not covered.all():
+            missed = [region for region, cells in mesh.regions.items() if not covered[cells].all()]
+            raise InputError(
+                f"{name} gives no value for {(~covered).sum()} cells, in the regions {missed}"
+            )
+        return self._space._matrices(data, form, "region", name)
+
+    def _cleared(self, terms: Terms, diagonal: bool) -> Terms:
+        if self.lifted:
+            return terms
+        return {c: with_unit_rows(m, self.fixed, diagonal * m.diagonal()) for c, m in terms.items()}
+
+    def _masked(self, terms: Terms) -> Terms:
+        return terms if self.lifted else {c: v * ~self.fixed for c, v in terms.items()}
+
+
+def _probe(space: Elements, point: Point) -> Array:
+    if len(point.x) != space.mesh.dimension or point.component >= space.components:
+        raise InputError(
+            f"{point} needs {space.mesh.dimension} coordinates, and a component below "
+            f"{space.components}"
+        )
+    try:
+        row = space._nodal.probes(np.array(point.x)[:, None]).toarray()[0]
+    except (ValueError, IndexError) as error:
+        raise InputError(f"{point} lies outside the mesh") from error
+    return np.kron(row, np.eye(space.components)[point.component])
+
+
+def _first_order(
+    parts: dict[str, Terms], given: Terms, velocity: Terms
+) -> tuple[dict[str, Terms], Terms]:
+    """Write ``M u'' + K u = f`` as ``K u' - K v = 0`` and ``M v' + K u = f``.
+
+    The mass is then the energy and the operator is skew, so every Galerkin projection is stable.
+    """
+    if time in gather([*given, *parts["operator"]]):
+        raise InputError("in a vibrating body, only source and neumann may depend on time")
+
+    def placed(terms: Terms, pattern: list[Any]) -> Terms:
+        kron = scipy.sparse.kron if np.ndim(pattern) == 2 else np.kron
+        return {c: kron(np.array(pattern, float), term) for c, term in terms.items()}
+
+    stiffness = parts["operator"]
+    return {
+        "operator": placed(stiffness, [[0, -1], [1, 0]]),
+        "mass": total(
+            [placed(stiffness, [[1, 0], [0, 0]]), placed(parts["mass"], [[0, 0], [0, 1]])]
+        ),
+        "rhs": placed(parts["rhs"], [0, 1]),
+        "outputs": placed(parts["outputs"], [1, 0]),
+        "initial": total([placed(parts["initial"], [1, 0]), placed(velocity, [0, 1])]),
+    }, placed(given, [1, 0])
+
+
+def _summed(terms: Terms) -> Any:
+    if list(terms) == [ONE]:
+        return terms[ONE]
+    return affine(terms.keys(), terms.values()) if terms else None

@@ -1,0 +1,74 @@
+"""Outputs that are corrected by a reduced dual solution, and their bound.
+
+With ``Aᴴ z = c``, the error of the output ``<c, u>`` is ``<z, r>`` for the residual `r`. Adding
+``<z_N, r>`` leaves ``<z - z_N, r>``, which is at most ``‖r‖ ‖r_dual‖ / α``.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from morfunc._base.checks import Array
+from morfunc._base.record import Record, cached, record
+from morfunc.estimators.bounds import CoerciveBound
+from morfunc.models.reduced import ReducedModel, leading
+from morfunc.models.stack import Stack
+from morfunc.parameters.samples import Samples
+from morfunc.parameters.space import ParameterSpace
+from morfunc.protocols import Operator
+
+
+@record
+class Dual(Record):
+    """The reduced dual problem of one output."""
+
+    #: Its coercivity bound is 1, so that its estimate is the norm of its residual.
+    rom: ReducedModel
+    #: The primal operator and right-hand side, tested with the dual basis.
+    operator: Operator
+    rhs: Operator
+    parameters: ParameterSpace
+
+    def correction(self, u: Array, samples: Samples) -> Array:
+        operator, rhs = self._stacks
+        residual = rhs.apply(np.ones((1, len(samples))), samples) - operator.apply(u, samples)
+        z = self.rom._solutions(samples._of(self.rom.parameters))
+        return (z.conj() * residual).sum(axis=0)  # type: ignore[no-any-return]
+
+    def residual(self, samples: Samples) -> Array:
+        own = samples._of(self.rom.parameters)
+        return self.rom._bounds().residual(self.rom._solutions(own), own)  # type: ignore[attr-defined,no-any-return]
+
+    def truncate(self, size: int) -> Dual:
+        rows = min(size, self.rom.size)
+        operator, rhs = leading(self.operator, rows, size), leading(self.rhs, rows, None)
+        return Dual(self.rom.truncate(rows), operator, rhs, self.parameters)
+
+    @cached
+    def _stacks(self) -> list[Stack]:
+        return [Stack.split(part, self.parameters)[0] for part in (self.operator, self.rhs)]
+
+
+@record
+class PrimalDualBound(Record):
+    """The bound of the solution, with one `Dual` per output."""
+
+    primal: CoerciveBound
+    duals: tuple[Dual, ...]
+
+    has_outputs = True
+
+    def bound(self, u: Array, samples: Samples) -> Array:
+        return self.primal.bound(u, samples)
+
+    def correction(self, u: Array, samples: Samples) -> Array:
+        return np.column_stack([dual.correction(u, samples) for dual in self.duals])
+
+    def output_bound(self, u: Array, samples: Samples) -> Array:
+        residuals = np.column_stack([dual.residual(samples) for dual in self.duals])
+        return residuals * self.bound(u, samples)[:, None] + self.primal.rounding(u, samples)  # type: ignore[no-any-return]
+
+    def truncate(self, size: int) -> PrimalDualBound:
+        return PrimalDualBound(
+            self.primal.truncate(size), tuple(dual.truncate(size) for dual in self.duals)
+        )

@@ -1,0 +1,76 @@
+"""The dual norms of a model's outputs, and how far each is a multiple of the right-hand side."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from morfunc._base.checks import Array, read_only
+from morfunc._base.record import Record, cached, record
+from morfunc.errors import AbilityError
+from morfunc.estimators.residual import RieszBasis, column_norms
+from morfunc.models.equations import Equations
+from morfunc.operators.base import Term, apply_adjoint, expand, is_constant
+from morfunc.operators.matrix import ColumnOperator
+from morfunc.parameters.coefficients import Coefficients, conjugate
+from morfunc.parameters.expressions import Expression
+from morfunc.parameters.samples import Samples
+from morfunc.parameters.space import ParameterSpace
+from morfunc.protocols import Operator
+from morfunc.vectors.array import concat, wrap
+
+
+def functional(outputs: Operator, index: int) -> list[Term]:
+    """Return the terms of the vector `c` for which one output is ``<c, u>``."""
+    unit = wrap(outputs.range, np.eye(outputs.range.dim, 1, -index))
+    if not all(is_constant(term) for _, term in expand(outputs)):
+        raise AbilityError("this needs outputs that are linear, and affine in the parameters")
+    return [Term(conjugate(c), ColumnOperator(apply_adjoint(t, unit))) for c, t in expand(outputs)]
+
+
+@record
+class OutputNorms(Record):
+    """``factors[:, i]`` holds coordinates of the terms of output `i`, then of the loads."""
+
+    parameters: ParameterSpace
+    coefficients: Sequence[Expression]
+    loads: Sequence[Expression]
+    factors: Array
+
+    @classmethod
+    def of(cls, model: Equations, loads: Sequence[Term]) -> OutputNorms | None:
+        """Compute them, if the outputs are affine and have an adjoint."""
+        outputs = model.outputs
+        p, width = (0, 0) if outputs is None else (outputs.range.dim, len(expand(outputs)))
+        factors = np.zeros((width + len(loads), p, width + len(loads)), complex)
+        thetas = [] if outputs is None else [conjugate(c) for c, _ in expand(outputs)]
+        for i in range(p):
+            try:
+                terms = [*functional(outputs, i), *loads]  # type: ignore[arg-type]
+            except AbilityError:
+                return None
+            columns = concat([term.apply(wrap(term.source, np.ones((1, 1)))) for _, term in terms])
+            coordinates = RieszBasis(model, columns).coordinates
+            factors[: len(coordinates), i] = coordinates
+        return cls(model._timed, tuple(thetas), tuple(c for c, _ in loads), read_only(factors))
+
+    def __call__(self, samples: Samples) -> Array:
+        """Return the norms, of shape ``(len(samples), p)``."""
+        return column_norms(self._coordinates(samples)[0]).T
+
+    def against_load(self, samples: Samples) -> tuple[Array, Array]:
+        """Write each output as ``γ f + d`` with the least `d`, and return ``|γ|`` and ``‖d‖``."""
+        output, load = self._coordinates(samples)
+        lengths = column_norms(load)
+        lengths = np.where(lengths > 0, lengths, 1)
+        along = ((load / lengths).conj() * output).sum(axis=0)
+        return (abs(along) / lengths).T, column_norms(output - along * (load / lengths)).T
+
+    @cached
+    def _coefficients(self) -> Coefficients:
+        return Coefficients([*self.coefficients, *self.loads], self.parameters)
+
+    def _coordinates(self, samples: Samples) -> tuple[Array, Array]:
+        thetas, n = self._coefficients.batch(samples), len(self.coefficients)
+        return self.factors[:, :, :n] @ thetas[:n], self.factors[:, :, n:] @ thetas[n:]

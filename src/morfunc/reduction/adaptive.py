@@ -1,0 +1,137 @@
+"""`adaptive_greedy`: a greedy search that builds its own training set."""
+
+from __future__ import annotations
+
+import numbers
+from concurrent.futures import Executor
+from typing import Literal
+
+import numpy as np
+
+from morfunc._base.checks import Array, as_count, as_tolerance
+from morfunc._base.progress import ProgressOption
+from morfunc.errors import InputError
+from morfunc.models.history import History
+from morfunc.models.reduced import ReducedModel
+from morfunc.protocols import Model
+from morfunc.reduction.cells import CORNERS, Cells
+from morfunc.reduction.search import Limits, Search
+from morfunc.reduction.snapshots import Training
+
+#: Validation parameters by default, if each takes a bound, and if each takes a full solve.
+_BOUNDED, _SOLVED = 1024, 32
+#: The share of the cells that one refinement halves.
+_FRACTION = 0.2
+#: At round-off no refinement helps. So a step refines this often at most, and the training set
+#: ends at this multiple of the validation set.
+_MAX_ROUNDS = 16
+_MAX_GROWTH = 16
+
+
+def adaptive_greedy(
+    model: Model,
+    *,
+    size: int | None = None,
+    rtol: float | None = None,
+    atol: float | None = None,
+    validation: Training | int | None = None,
+    overfit: float = 1.2,
+    start: ReducedModel | None = None,
+    criterion: Literal["estimate", "output", "error"] | None = None,
+    dual: bool = False,
+    modes: int = 1,
+    seed: int = 0,
+    progress: ProgressOption = None,
+    pool: Executor | None = None,
+) -> ReducedModel:
+    """Run `greedy` on a training set that is refined whenever the basis starts to overfit it.
+
+    This follows Haasdonk, Dihlmann and Ohlberger (2011). The parameter space is divided into cells,
+    each with a few training points. While the largest criterion on a validation set is above
+    `overfit` times that on the training set, the fifth of the cells with the largest errors are
+    halved. The tolerances must hold on both sets; ``rom.history.training`` is the final one.
+
+    Parameters
+    ----------
+    validation
+        Parameters that are never trained on, or how many to draw: by default 1,024, or 32 if each
+        takes a full solve. With four or more components, a quarter of those drawn are corners.
+    overfit
+        The ratio that counts as overfitting; at least 1.
+    seed
+        For the validation set and the points of the cells.
+    model, size, rtol, atol, start, criterion, dual, modes, progress, pool
+        As in `greedy`.
+
+    Examples
+    --------
+    >>> import morfunc as mf
+    >>> fom = mf.problems.thermal_block(blocks=(2, 2), resolution=8)
+    >>> history = mf.adaptive_greedy(fom, rtol=1e-4).history
+    >>> bool(history.validation_errors[-1] <= 1e-4 * history.errors[0])
+    True
+    """
+    limits = Limits.checked(size, rtol, atol, modes)
+    if as_tolerance(overfit, "overfit") < 1:
+        raise InputError(f"overfit is a ratio of at least 1, got {overfit}")
+    # A stream of its own, so that `parameters.random` with the same seed gives fresh points.
+    rng = np.random.default_rng(as_count(seed, "seed")).spawn(1)[0]
+    search = _AdaptiveSearch(model, criterion, dual, progress, pool)
+    search.prepare(validation, overfit, rng)
+    return search.run(limits, start)
+
+
+class _AdaptiveSearch(Search):
+    name = "adaptive_greedy"
+
+    def prepare(
+        self, validation: Training | int | None, overfit: float, rng: np.random.Generator
+    ) -> None:
+        self._space = space = self.projection.fom.parameters
+        widths = (space.high > space.low) * 1.0
+        if validation is None:
+            validation = _SOLVED if self.criterion == "error" else _BOUNDED
+        if isinstance(validation, numbers.Number):
+            count = space._affordable(as_count(validation, "validation", minimum=1))
+            unit = rng.random((count, len(widths)))
+            if 2 ** widths.sum() > CORNERS:
+                unit[::4] = unit[::4].round()
+            validation = space._from_unit(unit)
+        self._validation = self.points(validation)  # type: ignore[arg-type]
+        self._cells = Cells(widths, space._to_unit(self._validation.samples), rng)
+        self.training.append(self.points(space._from_unit(self._cells.points.copy())))
+        self._overfit, self._rounds = overfit, _MAX_ROUNDS if widths.any() else 0
+        self._validated = 0.0
+        self._log: list[float] = []
+
+    def errors(self) -> Array:
+        errors, rom = super().errors(), self.projection.reduced()
+        unseen = self._validation.errors(rom, self.projection)
+        self._validated = float(unseen.max())
+        limit = _MAX_GROWTH * max(len(unseen), _SOLVED)
+        for _ in range(self._rounds):
+            if self._validated <= self._overfit * errors.max() or len(errors) >= limit:
+                break
+            new = self._cells.refine(errors, unseen, _FRACTION)
+            if len(new):
+                self.training.append(self.points(self._space._from_unit(new.copy())))
+                errors = np.append(errors, self.training[-1].errors(rom, self.projection))
+        if self.criterion != "error" and len(self.training) > 1:
+            # One batch is quicker to sweep than many short ones.
+            self.training = [self.points(self._space._from_unit(self._cells.points.copy()))]
+        return errors
+
+    def largest(self, errors: Array) -> float:
+        return max(super().largest(errors), self._validated)
+
+    def log(self, size: int, largest: float) -> None:
+        super().log(size, largest)
+        self._log.append(self._validated)
+
+    def history(self, reason: str) -> History:
+        history = super().history(reason)
+        resumed = np.full(len(history.sizes) - len(self._log), np.nan)
+        return history.with_(
+            training=self._space._from_unit(self._cells.points.copy()),
+            validation_errors=np.append(resumed, self._log),
+        )
