@@ -31,6 +31,13 @@ def tests(session):
 
 
 @nox.session
+def slow(session):
+    """Run the tests that take a minute or more."""
+    session.install("-e", ".[testing,plot,io]")
+    session.run("pytest", "-q", "-m", "slow")
+
+
+@nox.session
 def oldest(session):
     """Run the tests with the oldest NumPy and SciPy that are supported."""
     session.install("-e", ".[testing,plot,io]", "numpy==1.26.*", "scipy==1.12.*")

@@ -73,3 +73,18 @@ def test_the_burgers_example_draws_errors_that_fall(monkeypatch, tmp_path):
     errors = run_example("burgers", monkeypatch, "--cells", 10, "--picture", picture)["errors"]
     assert errors[-1, -1] < 1e-2 * min(errors[0, -1], errors[-1, 0])
     assert picture.read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_heat_sink_goes_from_a_gmsh_file_to_bounds_that_hold(monkeypatch, tmp_path):
+    analysis = run_example("heat_sink", monkeypatch, "--picture", tmp_path / "a.png")["analysis"]
+    assert analysis.effectivities.min() >= 1
+    assert (analysis.output_errors <= analysis.output_estimates).all()
+    assert analysis.output_errors[-1].max() < 1e-6
+
+
+@pytest.mark.slow
+def test_corners_overfit_and_the_adaptive_search_does_not(monkeypatch, tmp_path):
+    results = run_example("overfitting", monkeypatch, "--picture", tmp_path / "a.png")["results"]
+    (promised, found), (bound, error) = results.values()
+    assert found > 5 * promised
+    assert error < min(bound, found / 2)

@@ -184,6 +184,9 @@ def test_complex_data():
 
 def test_the_papers_elasticity_problem():
     fom = mf.problems.elasticity(40)
+    # The largest displacement in the paper's figure.
+    lengths = np.linalg.norm(fom.solve([1, 1]).to_numpy().reshape(-1, 2), axis=1)
+    assert lengths.max() == pytest.approx(0.033, abs=1e-3)
     rom = mf.greedy(fom, fom.parameters.grid(10), size=8)
     found = mf.error_analysis(rom, fom, fom.parameters.random(3), sizes=[8])
     assert found.relative_errors.max() < 1e-6

@@ -43,10 +43,12 @@ def convergence(source: Any, *, ax: Axes | None = None, label: str | None = None
         # The second of a pair shares the colour of the first.
         style: Any = {"ls": "--", "color": ax.lines[-1].get_color()} if i % 2 else {}
         text = literal(f"{label}: {name}" if label else name)
-        ax.semilogy(history.sizes, values, marker=".", label=text, **style)
-    ax.set(xlabel="basis vectors", ylabel="largest over the parameters")
+        ax.semilogy(
+            history.sizes, values, marker=".", markersize=4, linewidth=1, label=text, **style
+        )
+    ax.set(xlabel="basis vectors", ylabel="largest value")
     ax.locator_params(axis="x", integer=True)
-    ax.legend()
+    ax.legend(fontsize="small")
     return ax
 
 

@@ -20,8 +20,6 @@ from morfunc.reduction.snapshots import Training
 
 #: Validation parameters by default, if each takes a bound, and if each takes a full solve.
 _BOUNDED, _SOLVED = 1024, 32
-#: The share of the cells that one refinement halves.
-_FRACTION = 0.2
 #: At round-off no refinement helps. So a step refines this often at most, and the training set
 #: ends at this multiple of the validation set.
 _MAX_ROUNDS = 16
@@ -48,7 +46,7 @@ def adaptive_greedy(
 
     This follows Haasdonk, Dihlmann and Ohlberger (2011). The parameter space is divided into cells,
     each with a few training points. While the largest criterion on a validation set is above
-    `overfit` times that on the training set, the fifth of the cells with the largest errors are
+    `overfit` times that on the training set, the cells with the largest errors are
     halved. The tolerances must hold on both sets; ``rom.history.training`` is the final one.
 
     Parameters
@@ -112,7 +110,7 @@ class _AdaptiveSearch(Search):
         for _ in range(self._rounds):
             if self._validated <= self._overfit * errors.max() or len(errors) >= limit:
                 break
-            new = self._cells.refine(errors, unseen, _FRACTION)
+            new = self._cells.refine(errors, unseen)
             if len(new):
                 self.training.append(self.points(self._space._from_unit(new.copy())))
                 errors = np.append(errors, self.training[-1].errors(rom, self.projection))

@@ -12,6 +12,10 @@ from morfunc._base.checks import Array
 #: A box with at most this many corners is represented by them and its centre. One with more is
 #: represented by its centre, this many random corners, and as many random points inside.
 CORNERS = 8
+#: A refinement halves the boxes in which a probe is worse than all points, and this many more ...
+_EXTRA = 4
+#: ... but at most one in this many.
+_SHARE = 5
 
 
 class _Cell(NamedTuple):
@@ -33,14 +37,15 @@ class Cells:
         whole = _Cell(0 * widths, widths, np.zeros(0, int), np.arange(len(probes)))
         self._cells = self._filled([whole])
 
-    def refine(self, at_points: Array, at_probes: Array, fraction: float) -> Array:
+    def refine(self, at_points: Array, at_probes: Array) -> Array:
         """Halve the boxes with the largest errors across a longest edge; return the new points."""
         indicators = [
             max(at_points[cell.points].max(initial=0), at_probes[cell.probes].max(initial=0))
             for cell in self._cells
         ]
         order = [self._cells[i] for i in np.argsort(indicators)[::-1]]
-        count, known = max(1, round(fraction * len(order))), len(self.points)
+        missed = int((np.array(indicators) > at_points.max()).sum())
+        count, known = min(missed + _EXTRA, max(1, len(order) // _SHARE)), len(self.points)
         halves = [half for cell in order[:count] for half in self._halves(cell)]
         self._cells = order[count:] + self._filled(halves)
         return self.points[known:]
