@@ -16,11 +16,22 @@ def code_of(page):
     return re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.DOTALL | re.MULTILINE)
 
 
-@pytest.mark.parametrize("page", [p for p in PAGES if code_of(p)], ids=lambda page: page.name)
-def test_the_code_of_a_page_runs_and_its_assertions_hold(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def scripts():
+    """Yield each page's code as one script; that of a solver needs the solver, and stands alone."""
+    for page in PAGES:
+        if page.stem == "solvers":
+            for code in code_of(page):
+                solver = re.search(r"from morfunc.adapters import (\w+)", code)[1]
+                yield pytest.param(code, id=solver, marks=getattr(pytest.mark, solver))
+        elif code_of(page):
+            yield pytest.param("\n".join(code_of(page)), id=page.name)
+
+
+@pytest.mark.parametrize("code", list(scripts()))
+def test_the_code_of_a_page_runs_and_its_assertions_hold(code, tmp_path, monkeypatch):
+    monkeypatch.chdir(ROOT if "morfunc.adapters" in code else tmp_path)
     script = tmp_path / "page.py"
-    script.write_text("\n".join(code_of(page)), "utf-8")
+    script.write_text(code, "utf-8")
     assert "mf" in runpy.run_path(str(script), run_name="page")
 
 

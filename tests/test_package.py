@@ -28,6 +28,7 @@ LAYERS = [
     "discretize",
     "plot",
     "problems",
+    "adapters",
     "testing",
 ]
 

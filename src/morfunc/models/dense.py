@@ -29,6 +29,8 @@ _SUSPECT = 1e12
 class DenseSystem:
     """A reduced stationary model, laid out for speed."""
 
+    threads = True
+
     def __init__(self, operator: Stack, rhs: Stack, outputs: Stack, space: ParameterSpace) -> None:
         self.outputs = outputs
         self._space = space

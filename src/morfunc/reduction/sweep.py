@@ -150,7 +150,9 @@ def batches(
     size = -(-len(samples) // -(-len(samples) // size)) if samples else 1
     parts = [samples[part] for part in chunks(len(samples), size)] or [samples]
     small = rom if pool is None else rom.with_(basis=None)
-    return run(functools.partial(function, small), parts, pool, threads=system is not None)
+    return run(
+        functools.partial(function, small), parts, pool, threads=bool(system and system.threads)
+    )
 
 
 def _reduced(

@@ -1,0 +1,97 @@
+"""Linear forms to vectors, bilinear ones to operators, and vectors to functions and back."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import ufl
+from dolfinx import fem
+from petsc4py import PETSc
+
+import morfunc as mf
+from morfunc.adapters import petsc
+from morfunc.errors import InputError, InputTypeError
+
+
+def space(function_space: Any) -> petsc.Space:
+    """Return the space of the coefficient vectors, without ghost entries."""
+    dofmap = function_space.dofmap
+    size = dofmap.index_map.size_local * dofmap.index_map_bs
+    domain = function_space.mesh
+    return petsc.Space(PETSc.Vec().createMPI((size, None), comm=domain.comm), domain)
+
+
+def operator(
+    form: Any, bcs: Sequence[Any] = (), *, options: Mapping[str, Any] | None = None
+) -> petsc.Operator:
+    """Assemble a bilinear UFL form, with unit rows and columns for some zero Dirichlet conditions.
+
+    `options` are those of `morfunc.adapters.petsc.Operator`.
+    """
+    function_space = arguments(form, 2)[0]
+    require_zero(function_space, bcs)
+    matrix = fem.petsc.assemble_matrix(fem.form(form), list(bcs))
+    matrix.assemble()
+    return petsc.Operator(matrix, options, function_space.mesh)
+
+
+def vector(form: Any, bcs: Sequence[Any] = ()) -> mf.VectorArray[Any]:
+    """Assemble a linear UFL form, as a right-hand side or an output."""
+    (function_space,) = arguments(form, 1)
+    require_zero(function_space, bcs)
+    return assembled(fem.form(form), space(function_space), bcs)
+
+
+def vectors(given: Any) -> mf.VectorArray[Any]:
+    """Copy a `Function`, or a list of them."""
+    given = given if isinstance(given, list | tuple) else [given]
+    if not given or not all(isinstance(function, fem.Function) for function in given):
+        raise InputTypeError(f"expected a Function or a list of them, got {given!r}")
+    target = space(given[0].function_space)
+    copies = target.zeros(len(given))
+    for function, copy in zip(given, copies, strict=True):
+        vec_of(function).copy(copy)
+    return mf.VectorArray(target, copies)
+
+
+def functions(u: mf.VectorArray[Any], function_space: Any) -> list[Any]:
+    """Return a new `Function` for each vector."""
+    if getattr(u, "space", None) != space(function_space):
+        raise InputError(f"{u!r} does not belong to this function space; reconstruct it first")
+    made = [fem.Function(function_space) for _ in u.data]
+    for x, function in zip(u.data, made, strict=True):
+        x.copy(vec_of(function))
+        function.x.scatter_forward()
+    return made
+
+
+def assembled(form: Any, target: petsc.Space, bcs: Sequence[Any]) -> mf.VectorArray[Any]:
+    ghosted = fem.petsc.assemble_vector(form)
+    ghosted.ghostUpdate(PETSc.InsertMode.ADD, PETSc.ScatterMode.REVERSE)
+    fem.petsc.set_bc(ghosted, list(bcs))
+    result = target.zeros(1)
+    ghosted.copy(result[0])
+    return mf.VectorArray(target, result)
+
+
+def vec_of(function: Any) -> Any:
+    return function.x.petsc_vec if hasattr(type(function.x), "petsc_vec") else function.vector
+
+
+def arguments(form: Any, count: int) -> list[Any]:
+    """Check the kind of a form, and return the spaces of its arguments."""
+    if not isinstance(form, ufl.Form) or len(form.arguments()) != count:
+        kind = "a test function" if count == 1 else "a trial and a test function"
+        raise InputTypeError(f"expected a UFL form of {kind}, not yet compiled by fem.form")
+    return [argument.ufl_function_space() for argument in form.arguments()]
+
+
+def require_zero(function_space: Any, bcs: Sequence[Any]) -> None:
+    (values,) = space(function_space).zeros(1)
+    fem.petsc.set_bc(values, list(bcs))
+    if values.norm():
+        raise InputError(
+            "Dirichlet values must be zero. For values g, solve for u - g: subtract the vector of "
+            "ufl.action(form, g) from the right-hand side for each term, and add g to the solutions"
+        )

@@ -1,0 +1,181 @@
+"""NGSolve: forms to operators and vectors, and vectors to grid functions and back."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+import morfunc as mf
+from morfunc.errors import InputError, InputTypeError, MissingPackageError
+
+try:
+    import ngsolve
+except ImportError as error:
+    raise MissingPackageError("this adapter needs NGSolve: run `pip install ngsolve`") from error
+
+__all__ = ["Operator", "functions", "operator", "space", "vector", "vectors"]
+
+#: A direct solver reports no residual; above this relative one, the matrix was singular.
+_SINGULAR = 1e-3
+
+
+def _axpy(a: complex, x: Any, y: Any) -> None:
+    if isinstance(a, complex) and not y.is_complex:
+        raise InputTypeError("this space is real; make it with complex=True for complex numbers")
+    y.Add(x, a)
+
+
+def _copy(x: Any) -> Any:
+    return x.CreateVector(copy=True)
+
+
+def _amax(x: Any) -> tuple[int, float]:
+    index = int(abs(x.FV().NumPy()).argmax())
+    return index, abs(x[index])
+
+
+@functools.cache
+def _space(dim: int, is_complex: bool) -> mf.ListSpace[Any]:
+    def filled(values: Any = 0) -> Any:
+        x = ngsolve.BaseVector(dim, is_complex)
+        np.copyto(x.FV().NumPy(), values, casting="same_kind")
+        return x
+
+    return mf.ListSpace(
+        dim,
+        zero=filled,
+        axpy=_axpy,
+        inner=lambda x, y: y.InnerProduct(x, conjugate=True),
+        dofs=lambda x, indices: x.FV().NumPy()[indices],
+        amax=_amax,
+        copy=_copy,
+        from_numpy=filled,
+        to_numpy=lambda x: x.FV().NumPy(),
+    )
+
+
+def space(fes: Any) -> mf.ListSpace[Any]:
+    """Return the space of the coefficient vectors of a finite element space."""
+    if not isinstance(fes, ngsolve.FESpace) or fes.dim != 1:
+        raise InputTypeError("expected an FESpace; for vector fields use VectorH1, not dim=")
+    return _space(fes.ndof, fes.is_complex)
+
+
+def vector(form: Any) -> mf.VectorArray[Any]:
+    """Assemble a `LinearForm`, with zeros at the Dirichlet dofs of its space."""
+    if not isinstance(form, ngsolve.LinearForm):
+        raise InputTypeError(f"expected a LinearForm, got {type(form).__name__}")
+    return mf.VectorArray(space(form.space), [_free(form.space, form.Assemble().vec)])
+
+
+def vectors(given: Any) -> mf.VectorArray[Any]:
+    """Copy a `GridFunction`, or a list of them."""
+    given = given if isinstance(given, list | tuple) else [given]
+    if not given or not all(isinstance(function, ngsolve.GridFunction) for function in given):
+        raise InputTypeError(f"expected a GridFunction or a list of them, got {given!r}")
+    return mf.VectorArray(space(given[0].space), [_copy(function.vec) for function in given])
+
+
+def functions(u: mf.VectorArray[Any], fes: Any) -> list[Any]:
+    """Return a new `GridFunction` for each vector."""
+    if getattr(u, "space", None) != space(fes):
+        raise InputError(f"{u!r} does not belong to this space; reconstruct it first")
+    made = [ngsolve.GridFunction(fes) for _ in u.data]
+    for x, function in zip(u.data, made, strict=True):
+        function.vec.data = x
+    return made
+
+
+def operator(form: Any, *, inverse: str = "umfpack") -> Operator:
+    """Assemble a `BilinearForm`, with unit rows and columns for the Dirichlet dofs of its space.
+
+    `inverse` names NGSolve's direct solver; ``"sparsecholesky"`` suits symmetric forms only.
+    """
+    if not isinstance(form, ngsolve.BilinearForm) or form.condense:
+        raise InputTypeError(f"expected a BilinearForm without condensation, got {type(form)}")
+    matrix = form.Assemble().mat.CreateMatrix()
+    matrix.AsVector().data = form.mat.AsVector()
+    return Operator(matrix, form.space, inverse)
+
+
+@attrs.frozen(eq=False, slots=False, repr=False)
+class Operator:
+    """A sparse matrix on the free dofs of a space, and `diagonal` times the identity elsewhere."""
+
+    matrix: Any
+    fes: Any
+    inverse: str = "umfpack"
+    diagonal: complex = 1.0
+
+    parameters = mf.ParameterSpace()
+    linear = True
+
+    @functools.cached_property
+    def source(self) -> mf.ListSpace[Any]:
+        return space(self.fes)
+
+    @property
+    def range(self) -> mf.ListSpace[Any]:
+        return self.source
+
+    def apply(self, u: mf.VectorArray[Any], mu: Any = None) -> mf.VectorArray[Any]:
+        return self._map(lambda x: self._split(self.matrix, self.diagonal, x), u)
+
+    def apply_adjoint(self, v: mf.VectorArray[Any], mu: Any = None) -> mf.VectorArray[Any]:
+        adjoint = self.matrix.H if self.fes.is_complex else self.matrix.T
+        return self._map(lambda x: self._split(adjoint, self.diagonal.conjugate(), x), v)
+
+    def apply_inverse(self, v: mf.VectorArray[Any], mu: Any = None) -> mf.VectorArray[Any]:
+        u = self._map(lambda b: self._split(self._inverse, 1 / (self.diagonal or 1), b), v)
+        residuals = (self.apply(u) - v).amax()[1]
+        if not (residuals <= _SINGULAR * v.amax()[1]).all():
+            raise mf.SolverError(f"{self.inverse} gives no solution; is the matrix singular?")
+        return u
+
+    def assemble_lincomb(
+        self, coefficients: NDArray[Any], operators: Sequence[Any]
+    ) -> Operator | None:
+        # Forms of one space that store equally many entries have the same pattern.
+        layout = (self.fes, self.matrix.nze)
+        if not all(
+            isinstance(op, Operator) and (op.fes, op.matrix.nze) == layout for op in operators
+        ):
+            return None
+        total = self.matrix.CreateMatrix()
+        total.AsVector()[:] = 0
+        for c, term in zip(coefficients.tolist(), operators, strict=True):
+            _axpy(c, term.matrix.AsVector(), total.AsVector())
+        inverses = {op.inverse for op in operators}
+        diagonal = (coefficients @ [op.diagonal for op in operators]).item()
+        return Operator(
+            total, self.fes, self.inverse if len(inverses) == 1 else "umfpack", diagonal
+        )
+
+    @functools.cached_property
+    def _inverse(self) -> Any:
+        try:
+            return self.matrix.Inverse(self.fes.FreeDofs(), inverse=self.inverse)
+        except Exception as error:  # NGSolve's own type derives from nothing closer.
+            raise mf.SolverError(
+                f"NGSolve cannot factorize with {self.inverse}: {error}"
+            ) from error
+
+    def _split(self, matrix: Any, diagonal: complex, x: Any) -> Any:
+        free, image = _free(self.fes, x), x.CreateVector()
+        image.data = matrix * free
+        ngsolve.Projector(self.fes.FreeDofs(), True).Project(image)
+        free.Add(x, -1.0)
+        image.Add(free, -diagonal)
+        return image
+
+    def _map(self, function: Callable[[Any], Any], u: mf.VectorArray[Any]) -> mf.VectorArray[Any]:
+        return mf.VectorArray(self.source, [function(x) for x in u.data])
+
+
+def _free(fes: Any, x: Any) -> Any:
+    return ngsolve.Projector(fes.FreeDofs(), True).Project(_copy(x))

@@ -1,0 +1,227 @@
+"""Vectors, matrices and solvers of petsc4py, serial or distributed.
+
+With several ranks, each runs the same script, and every call is collective.
+"""
+
+from __future__ import annotations
+
+import functools
+import itertools
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import attrs
+import numpy as np
+from numpy.typing import NDArray
+
+import morfunc as mf
+from morfunc.errors import InputTypeError, MissingPackageError
+
+try:
+    from petsc4py import PETSc
+except ImportError as error:
+    raise MissingPackageError(
+        "this adapter needs petsc4py: run `pip install petsc petsc4py`, or get it with FEniCSx"
+    ) from error
+
+__all__ = ["Operator", "Space", "vectors"]
+
+Array = NDArray[Any]
+Vecs = Sequence[Any]
+#: A direct solver reports no residual; above this relative one, the matrix was singular.
+_SINGULAR = 1e-3
+_prefixes = (f"morfunc_{n}_" for n in itertools.count())
+
+
+class Space:
+    """Tuples of `Vec` with the layout of a given one, as a `morfunc.protocols.VectorSpace`."""
+
+    def __init__(self, like: Any, owner: Any = None) -> None:
+        self._like, self._ranges, self._owner = like.duplicate(), tuple(like.owner_ranges), owner
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Space) and other._ranges == self._ranges
+
+    def __hash__(self) -> int:
+        return hash(self._ranges)
+
+    @property
+    def dim(self) -> int:
+        return int(self._like.size)
+
+    def __repr__(self) -> str:
+        return f"<petsc.Space of dimension {self.dim}>"
+
+    def zeros(self, count: int) -> Vecs:
+        made = tuple(self._like.duplicate() for _ in range(count))
+        for v in made:
+            v.zeroEntries()
+        return made
+
+    def count(self, x: Vecs) -> int:
+        return len(x)
+
+    def take(self, x: Vecs, indices: Array) -> Vecs:
+        return tuple(x[i] for i in indices)
+
+    def concat(self, parts: Sequence[Vecs]) -> Vecs:
+        return tuple(itertools.chain(*parts))
+
+    def scale(self, a: complex | Array, x: Vecs) -> Vecs:
+        return self.axpy(a, x, [*self.zeros(1)] * len(x))
+
+    def axpy(self, a: complex | Array, x: Vecs, y: Vecs) -> Vecs:
+        sums = tuple(v.duplicate() for v in x)
+        for total, c, v, w in zip(sums, np.broadcast_to(_scalars(a), len(x)), x, y, strict=True):
+            total.waxpy(c, v, w)
+        return sums
+
+    def lincomb(self, x: Vecs, c: Array) -> Vecs:
+        sums = self.zeros(c.shape[1])
+        for total, column in zip(sums, _scalars(c).T, strict=True):
+            total.maxpy(column, x)
+        return sums
+
+    def inner(self, x: Vecs, y: Vecs) -> Array:
+        # PETSc conjugates the second factor. Before 3.19, petsc4py has no fused product.
+        fused = x and PETSc.Sys.getVersion() >= (3, 19)
+        columns = [w.mDot(x) if fused else [w.dot(v) for v in x] for w in y]
+        return np.reshape(columns, (len(y), len(x))).T
+
+    def pairwise_inner(self, x: Vecs, y: Vecs) -> Array:
+        return np.array([w.dot(v) for v, w in zip(x, y, strict=True)])
+
+    def dofs(self, x: Vecs, indices: Array) -> Array:
+        low, high = self._like.owner_range
+        mine = (low <= indices) & (indices < high)
+        values: Array = np.zeros((len(indices), len(x)), PETSc.ScalarType)
+        for j, v in enumerate(x):
+            values[mine, j] = v.getValues(indices[mine].astype(PETSc.IntType))
+        comm = self._like.comm
+        return values if comm.size == 1 else comm.tompi4py().allreduce(values)
+
+    def amax(self, x: Vecs) -> tuple[Array, Array]:
+        # PETSc's maximum passes over NaN, which its norm does not.
+        found = [(0, np.nan) if np.isnan(v.norm()) else abs(v).max() for v in x]
+        return np.array([i for i, _ in found], np.intp), np.array([m for _, m in found], float)
+
+    def from_numpy(self, array: Array) -> Vecs:
+        """Every rank passes the whole array."""
+        made = self.zeros(array.shape[1])
+        for v, column in zip(made, _scalars(array)[slice(*self._like.owner_range)].T, strict=True):
+            v.setArray(column)
+        return made
+
+    def to_numpy(self, x: Vecs) -> Array:
+        """Every rank gets the whole array."""
+        return self.dofs(x, np.arange(self.dim))
+
+
+def vectors(vecs: Any) -> mf.VectorArray[Any]:
+    """Copy a `Vec`, or a list of them, into a vector array."""
+    given = [vecs] if isinstance(vecs, PETSc.Vec) else vecs
+    if not isinstance(given, list | tuple) or {type(v) for v in given} != {PETSc.Vec}:
+        raise InputTypeError(f"expected a PETSc Vec or a list of them, got {type(vecs).__name__}")
+    return mf.VectorArray(Space(given[0]), tuple(v.copy() for v in given))
+
+
+@attrs.frozen(eq=False, slots=False)
+class Operator:
+    """An assembled `Mat`, which must not be changed afterwards.
+
+    `options` are those of PETSc's solvers, such as ``{"ksp_type": "cg", "pc_type": "gamg"}``; by
+    default it is factorized, once. A sum is solved with the first options among its terms.
+    `owner` is kept alive: pass what the matrix has its communicator from, such as a mesh.
+    """
+
+    matrix: Any = attrs.field()
+    options: Mapping[str, Any] | None = None
+    owner: Any = None
+
+    parameters = mf.ParameterSpace()
+    linear = True
+
+    @matrix.validator
+    def _require_matrix(self, _: Any, value: Any) -> None:
+        if not isinstance(value, PETSc.Mat) or not value.assembled:
+            raise InputTypeError(f"expected an assembled PETSc Mat, got {type(value).__name__}")
+
+    @functools.cached_property
+    def source(self) -> Space:
+        return Space(self.matrix.createVecRight(), self.owner)
+
+    @functools.cached_property
+    def range(self) -> Space:
+        return Space(self.matrix.createVecLeft(), self.owner)
+
+    def apply(self, u: mf.VectorArray[Any], mu: Any = None) -> mf.VectorArray[Any]:
+        return _map(self.matrix.mult, u, self.range)
+
+    def apply_adjoint(self, v: mf.VectorArray[Any], mu: Any = None) -> mf.VectorArray[Any]:
+        return _map(self.matrix.multHermitian, v, self.source)
+
+    def apply_inverse(self, v: mf.VectorArray[Any], mu: Any = None) -> mf.VectorArray[Any]:
+        return _map(self._solve, v, self.source)
+
+    def assemble_lincomb(self, coefficients: Array, operators: Sequence[Any]) -> Operator | None:
+        if not all(isinstance(operator, Operator) for operator in operators):
+            return None
+        # Python frees distributed objects rank by rank, so PETSc waits for a collective call.
+        if self.matrix.comm.size > 1:
+            PETSc.garbage_cleanup(self.matrix.comm)
+        first, *rest = _scalars(coefficients)
+        total = operators[0].matrix.copy()
+        total.scale(first)
+        for c, operator in zip(rest, operators[1:], strict=True):
+            total.axpy(c, operator.matrix, PETSc.Mat.Structure.UNKNOWN)
+        options = next((op.options for op in operators if op.options), None)
+        return Operator(total, options, operators[0].owner)
+
+    @functools.cached_property
+    def _ksp(self) -> Any:
+        ksp = PETSc.KSP().create(self.matrix.comm)
+        ksp.setOperators(self.matrix)
+        ksp.setOptionsPrefix(next(_prefixes))
+        direct = {"ksp_type": "preonly", "pc_type": "lu"}
+        if PETSc.Sys.hasExternalPackage("mumps"):
+            direct["pc_factor_mat_solver_type"] = "mumps"
+        options = {"ksp_rtol": 1e-12, "ksp_atol": 0, **(self.options or direct)}
+        database = PETSc.Options(ksp.getOptionsPrefix())
+        try:
+            for name, value in options.items():
+                database[name] = value
+            ksp.setFromOptions()
+            ksp.setUp()
+        except PETSc.Error as error:
+            raise mf.SolverError(f"PETSc cannot set up a solver with {options}: {error}") from error
+        finally:
+            for name in options:
+                del database[name]
+        return ksp
+
+    def _solve(self, b: Any, x: Any) -> None:
+        self._ksp.solve(b, x)
+        if (reason := self._ksp.getConvergedReason()) < 0:
+            raise mf.SolverError(
+                f"PETSc's solver failed with KSPConvergedReason {reason}; is the matrix singular?"
+            )
+        if self._ksp.getType() == "preonly":
+            image = b.duplicate()
+            self.matrix.mult(x, image)
+            if not (image - b).norm() <= _SINGULAR * b.norm():
+                raise mf.SolverError("PETSc's factorization gives no solution: it is singular")
+
+
+def _map(function: Any, u: mf.VectorArray[Any], space: Space) -> mf.VectorArray[Any]:
+    results = space.zeros(len(u.data))
+    for x, result in zip(u.data, results, strict=True):
+        function(x, result)
+    return mf.VectorArray(space, results)
+
+
+def _scalars(values: Any) -> Array:
+    if np.iscomplexobj(values) and not np.iscomplexobj(PETSc.ScalarType()):
+        if np.any(np.imag(values)):
+            raise InputTypeError("this PETSc is built for real numbers, but got complex ones")
+        values = np.real(values)
+    return np.asarray(values, PETSc.ScalarType)

@@ -1,0 +1,101 @@
+"""The same reductions inside each solver. A nox session per solver selects its marker."""
+
+import functools
+import pickle
+import subprocess
+import sys
+
+import any_solver
+import numpy as np
+import pytest
+from support import close
+
+import morfunc as mf
+from morfunc import testing
+
+RESOLUTIONS = {"fenicsx": 12, "dealii": 16, "dune": 6, "ngsolve": 8}
+PACKAGES = "dolfinx petsc4py mpi4py ngsolve netgen dealii_elasticity dune_flow morfunc.adapters"
+
+
+@functools.cache
+def built(solver):
+    return any_solver.build(solver, resolution=RESOLUTIONS[solver])
+
+
+@pytest.fixture(params=[pytest.param(s, marks=getattr(pytest.mark, s)) for s in RESOLUTIONS])
+def fom(request):
+    return built(request.param)
+
+
+def test_the_native_objects_pass_the_law_kit(fom):
+    assert "numpy_conversion" in testing.check_space(fom.space)
+    assert {"inverse", "adjoint", "assembly"} < set(testing.check_operator(fom.product))
+    assert {"equations", "coercivity"} < set(testing.check_model(fom))
+
+
+@pytest.mark.parametrize("method", any_solver.METHODS)
+def test_the_error_falls_and_the_bound_holds_while_vectors_stay_inside(fom, method, monkeypatch):
+    def refuse(*_):
+        raise AssertionError("a whole vector left the solver")
+
+    dofs = type(fom.space).dofs
+
+    def few(space, x, indices):
+        return dofs(space, x, indices) if len(indices) < space.dim // 10 else refuse()
+
+    monkeypatch.setattr(type(fom.space), "dofs", few)
+    if "to_numpy" in vars(type(fom.space)):
+        monkeypatch.setattr(type(fom.space), "to_numpy", refuse)
+    else:
+        monkeypatch.setitem(vars(fom.space), "to_numpy", refuse)
+    size = {12: 36, 4: 11, 2: 7}[fom.parameters.dimension]
+    rom = any_solver.METHODS[method](fom, size)
+    found = mf.error_analysis(rom, fom, fom.parameters.random(4, seed=1), sizes=[1, rom.size])
+    assert found.errors[1].max() < found.errors[0].max() / 10
+    assert found.effectivities.min() >= 1
+    assert (
+        found.output_errors <= found.output_estimates + 1e-11 * abs(rom.output(found.samples[0]))
+    ).all()
+    with pytest.raises(AssertionError, match="left the solver"):
+        rom.basis.to_numpy()
+
+
+def test_the_reduced_model_works_where_the_solver_cannot_be_imported(fom):
+    rom = any_solver.greedy(fom, 4)
+    script = f"""
+import pickle, sys
+sys.modules.update(dict.fromkeys({PACKAGES.split()}))
+rom = pickle.load(sys.stdin.buffer)
+print(*rom.output(rom.parameters.low), rom.estimate(rom.parameters.low))
+"""
+    printed = subprocess.check_output(
+        [sys.executable, "-c", script], input=pickle.dumps(rom.with_(basis=None))
+    )
+    mu = rom.parameters.low
+    close(np.array(printed.split(), float), [*rom.output(mu), rom.estimate(mu)])
+
+
+def test_certify_finds_a_bound_as_good_as_the_known_one(fom):
+    derived = mf.certify(fom.with_(coercivity=None), reference=fom.parameters.low)
+    samples = fom.parameters.random(5)
+    ratios = derived.coercivity(samples) / fom.coercivity(samples)
+    assert 0.9 < ratios.min() <= ratios.max() <= 1
+
+
+def test_a_singular_matrix_is_an_error_that_names_the_parameter(fom):
+    k = mf.Parameter("k", 0, 1)
+    with pytest.raises(mf.SolverError, match=r"'k': 0\.5"):
+        mf.StationaryModel((k - 0.5) * fom.product, fom.solve(fom.parameters.low)).solve(0.5)
+
+
+def test_it_steps_in_time(fom):
+    model = mf.InstationaryModel(
+        fom.operator,
+        fom.rhs,
+        initial=None,
+        end_time=400,
+        stepper=mf.ImplicitEuler(20),
+        mass=fom.product,
+    )
+    mu = fom.parameters.high
+    close(model.solve(mu, keep=-1), fom.solve(mu), 1e-7)

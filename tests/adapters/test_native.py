@@ -1,0 +1,71 @@
+"""What is particular to deal.II, DUNE and NGSolve, against answers from elsewhere."""
+
+import numpy as np
+import pytest
+from support import close
+
+import morfunc as mf
+from morfunc import testing
+
+
+@pytest.mark.dealii
+@pytest.mark.parametrize("solver", ["umfpack", "cg"])
+def test_dealii_solves_the_built_in_elasticity_problem(solver):
+    from solvers import dealii_square
+
+    expected = mf.problems.elasticity(40, degree=2).output([7, 2])
+    close(dealii_square.model(80, solver).output([7, 2]), expected, 0.02)
+
+
+@pytest.mark.dune
+@pytest.mark.parametrize("solver", ["umfpack", "cg"])
+def test_dune_gives_the_pressure_drop_of_layers_in_series(solver, tmp_path):
+    from solvers import dune_reservoir
+
+    along = 1.0 + np.arange(100)
+    values = " ".join(map(str, np.tile(along, 20)))
+    (tmp_path / "field").write_text(f"PERMX {values} / PERMY 2000*5 / PERMZ 2000*7 /")
+    fom = dune_reservoir.model(files=[tmp_path / "field"], solver=solver)
+    along[49:51] *= 0.01
+    close(fom.output([0.01, 0]), [0.5 * (0.05 / along).sum()], 1e-8)
+
+
+@pytest.mark.dune
+def test_dune_reduces_the_flow_through_spe10(data_folder):
+    from solvers import dune_reservoir
+
+    fom = dune_reservoir.model(files=[data_folder / "spe10_model1.inc"])
+    found = mf.error_analysis(mf.adaptive_greedy(fom, size=12), fom, fom.parameters.random(5))
+    assert found.relative_errors[-1].max() < 1e-4
+    assert found.effectivities.min() >= 1
+
+
+@pytest.mark.ngsolve
+def test_ngsolve_solves_the_built_in_thermal_block():
+    from solvers import ngsolve_block
+
+    mu = [0.1, 0.4, 1, 0.7]
+    expected = mf.problems.thermal_block((2, 2), 32, 2).output(mu)
+    close(ngsolve_block.model(32).output(mu), expected, 1e-3)
+
+
+@pytest.mark.ngsolve
+@pytest.mark.parametrize("complex_", [False, True])
+def test_ngsolve_forms_that_are_unsymmetric_or_complex(complex_):
+    import ngsolve as ng
+    from ngsolve.meshes import MakeStructured2DMesh
+
+    from morfunc.adapters import ngsolve as adapter
+
+    space = ng.H1(MakeStructured2DMesh(nx=3, ny=3), order=2, dirichlet="left", complex=complex_)
+    (u, v), c = space.TnT(), 2j if complex_ else 2
+    operator = adapter.operator(
+        ng.BilinearForm((ng.grad(u) * ng.grad(v) + c * ng.grad(u)[0] * v) * ng.dx)
+    )
+    assert ("complex_data" in testing.check_space(operator.source)) == complex_
+    assert {"inverse", "adjoint", "assembly"} < set(testing.check_operator(operator))
+    # The solution is x.
+    load = adapter.vector(ng.LinearForm(c * v * ng.dx + v * ng.ds("right")))
+    (function,) = adapter.functions(operator.apply_inverse(load), space)
+    assert function(space.mesh(0.3, 0.8)) == pytest.approx(0.3)
+    close(operator.apply(adapter.vectors(function)), load)
