@@ -1,9 +1,12 @@
 """Each adapter here has one subtle fault, and the law kit must blame the right law for it."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
+import scipy.sparse.linalg
 from outside import Native, Sealed, Space, seal
-from support import K, normal, spd
+from support import K, laplacian, normal, spd
 
 import morfunc as mf
 from morfunc.testing import check_model, check_operator, check_space
@@ -110,6 +113,19 @@ SPACE_FAULTS = {
         "double_precision",
         {"axpy": lambda s, a, x, y: Space.axpy(s, single(np.asarray(a)), x, y)},
     ),
+    "joins three parts": ("concat", {"concat": lambda s, parts: Space.concat(s, parts[:3])}),
+    "a factor near one is one": (
+        "double_precision",
+        {"scale": lambda s, a, x: x if np.allclose(a, 1) else Space.scale(s, a, x)},
+    ),
+    "skips tiny coefficients": (
+        "tiny_and_huge_numbers",
+        {"lincomb": lambda s, x, c: Space.lincomb(s, x, np.where(abs(c) < 1e-14, 0, c))},
+    ),
+    "amax through squares": (
+        "tiny_and_huge_numbers",
+        {"amax": lambda s, x: (Space.amax(s, x)[0], (abs(x.entries) ** 2).max(0) ** 0.5)},
+    ),
     "rows for columns": ("numpy_conversion", {"to_numpy": lambda s, x: x.entries.T}),
 }
 
@@ -121,7 +137,9 @@ def test_a_broken_space_is_caught_by_the_right_law(fault):
         check_space(variant(Space, **members)(DIM), Sealed)
 
 
-@pytest.mark.parametrize("fault", ["skips the last entry", "no conjugate", "axpy in place"])
+@pytest.mark.parametrize(
+    "fault", ["skips the last entry", "no conjugate", "axpy in place", "at most 32 vectors"]
+)
 def test_faults_are_found_in_a_large_space_too(fault):
     law, members = SPACE_FAULTS[fault]
     # One entry in 20,000 changes an inner product too little for the rough tolerance.
@@ -161,6 +179,17 @@ def assemble_in_place(self, coefficients, operators):
     return self
 
 
+def assemble_with_old_factors(self, coefficients, operators):
+    total = Native.assemble_lincomb(self, coefficients, operators)
+    if total is not None:
+        total.apply_inverse = self.apply_inverse
+    return total
+
+
+def assemble_anything(self, coefficients, operators):
+    return Native(np.tensordot(coefficients, [op._matrix for op in operators], 1))
+
+
 def mapping(function):
     return lambda self, u, mu=None: seal(function(self._matrix, u.data.entries)) if len(u) else u
 
@@ -195,6 +224,20 @@ LINEAR_FAULTS = {
         "assembly",
         {"assemble_lincomb": lambda s, c, ops: Native.assemble_lincomb(s, c[::-1], ops)},
     ),
+    "real part of the argument": (
+        "imaginary_parts_are_never_dropped",
+        {"apply_inverse": mapping(lambda a, x: np.linalg.solve(a, x.real))},
+    ),
+    "two terms only": (
+        "assembly",
+        {"assemble_lincomb": lambda s, c, ops: Native.assemble_lincomb(s, c[:2], ops[:2])},
+    ),
+    "takes itself for the first term": (
+        "assembly",
+        {"assemble_lincomb": lambda s, c, ops: Native.assemble_lincomb(s, c, [s, *ops[1:]])},
+    ),
+    "keeps its factorization": ("assembly", {"assemble_lincomb": assemble_with_old_factors}),
+    "trips over a foreign term": ("assembly", {"assemble_lincomb": assemble_anything}),
     "assembles into itself": ("assembly", {"assemble_lincomb": assemble_in_place}),
 }
 
@@ -204,6 +247,15 @@ def test_a_broken_linear_operator_is_caught_by_the_right_law(fault):
     law, members = LINEAR_FAULTS[fault]
     with pytest.raises(AssertionError, match=f"^the law '{law}' is broken"):
         check_operator(variant(Native, **members)(MATRIX), Sealed)
+
+
+@pytest.mark.parametrize("fault", ["transpose for adjoint", "inverts the adjoint"])
+def test_a_penalty_row_hides_no_fault(fault):
+    law, members = LINEAR_FAULTS[fault]
+    penalized = MATRIX + np.diag([1e30, 0, 0, 0, 0, 0])
+    assert law in check_operator(Native(penalized), Sealed)
+    with pytest.raises(AssertionError, match=f"^the law '{law}' is broken"):
+        check_operator(variant(Native, **members)(penalized), Sealed)
 
 
 class Cubic:
@@ -244,7 +296,26 @@ def cached_on_first_component(method):
     return stale
 
 
+def remembered_by_first_component(method):
+    def stale(self, *arguments):
+        *rest, mu = arguments
+        return method(self, *rest, vars(self).setdefault(mu["k"][0], mu))
+
+    return stale
+
+
+def inverse_in_place(self, v, mu=None):
+    v.data.setflags(write=True)
+    v.data[:] = 0
+    return v
+
+
 NONLINEAR_FAULTS = {
+    "a table with half a key": (
+        "depends_on_mu_alone",
+        {"apply": remembered_by_first_component(Cubic.apply)},
+    ),
+    "solves in place": ("inputs_unchanged", {"apply_inverse": inverse_in_place}),
     "claims to be linear": ("linearity", {"linear": True}),
     "stale cache": ("depends_on_mu_alone", {"apply": cached_on_first_component(Cubic.apply)}),
     "single precision": (
@@ -292,7 +363,20 @@ def remembered_output(self, mu):
     return vars(self).setdefault(str(mu), Box.output(self, mu))
 
 
+def solve_and_keep(self, mu):
+    self.last = mu
+    return Box.solve(self, mu)
+
+
 MODEL_FAULTS = {
+    "a table with half a key": (
+        "depends_on_mu_alone",
+        {"solve": remembered_by_first_component(Box.solve)},
+    ),
+    "the output of the last solve": (
+        "output",
+        {"solve": solve_and_keep, "output": lambda s, mu: Box.output(s, s.last)},
+    ),
     "another space": ("solve", {"space": Space(3)}),
     "NaN at the boundary": (
         "solve",
@@ -325,3 +409,43 @@ def test_the_adapters_are_right_without_their_faults():
     assert {"adjoint", "inverse", "assembly"} < set(check_operator(Native(MATRIX), Sealed))
     assert {"jacobian", "restriction", "depends_on_mu_alone"} < set(check_operator(Cubic()))
     assert "output" in check_model(Box())
+
+
+def test_a_real_solver_on_numpy_vectors_may_refuse_complex_ones():
+    matrix = scipy.sparse.csc_array(MATRIX.real)
+    factors = scipy.sparse.linalg.splu(matrix)
+    real = SimpleNamespace(
+        source=mf.NumpySpace(DIM),
+        range=mf.NumpySpace(DIM),
+        parameters=mf.ParameterSpace(),
+        linear=True,
+        apply=lambda u, mu=None: mf.vectors(matrix @ u.to_numpy()),
+        apply_inverse=lambda v, mu=None: mf.vectors(factors.solve(v.to_numpy())),
+    )
+    assert {"inverse", "imaginary_parts_are_never_dropped"} < set(check_operator(real))
+    applied = check_operator(real, lambda array: array.astype(float, casting="safe"))
+    assert "inverse" in applied
+    assert "imaginary_parts_are_never_dropped" not in applied
+
+
+def test_a_nonlinear_operator_may_be_steep_or_need_positive_entries():
+    def pointwise(f, derivative):
+        return mf.NonlinearOperator(
+            lambda u, mu: f(u), DIM, jacobian=lambda u, mu: derivative(u), stencil=np.arange(DIM)
+        )
+
+    steep = pointwise(lambda u: np.sin(200 * u), lambda u: 200 * np.cos(200 * u))
+    assert "jacobian" in check_operator(steep)
+    root = pointwise(np.sqrt, lambda u: 0.5 / np.sqrt(u))
+    assert "jacobian" in check_operator(root, entries=(300, 400))
+    with pytest.raises(AssertionError, match=r"^the law 'apply'.*entries="):
+        check_operator(root)
+    with pytest.raises(mf.errors.InputError, match="low < high"):
+        check_operator(root, entries=(1, 0))
+
+
+def test_a_direct_solve_of_an_ill_conditioned_model_satisfies_its_equations():
+    beam = laplacian(400) @ laplacian(400)
+    assert "equations" in check_model(
+        mf.StationaryModel(K[0] * mf.MatrixOperator(beam), np.ones(400))
+    )

@@ -57,6 +57,15 @@ def test_spaces(name):
     assert ("complex_data" in applied) == (name not in ("real list", "numpy of dimension 0"))
 
 
+def test_a_list_space_copies_and_checks_vectors_that_are_ndarrays():
+    space, entries = complex_list_space(2), np.array([3.0, 4.0])
+    u = mf.VectorArray(space, [entries])
+    entries[:] = 0
+    assert u.norm() == [5]
+    with pytest.raises(mf.errors.InputError, match=r"shape \(2,\), got \(3,\)"):
+        mf.VectorArray(space, [np.ones(3)])
+
+
 OPERATORS = {
     "dense": A,
     "sparse": laplacian(6),

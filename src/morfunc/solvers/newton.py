@@ -77,8 +77,9 @@ class Newton(Record):
             if len(history) > self.max_iterations:
                 raise _failure(f"it is not done after {self.max_iterations} steps", history)
             try:
-                step = linearize(u)(residual)
-            except SolverError as error:
+                with np.errstate(all="ignore"):
+                    step = linearize(u)(residual)
+            except (SolverError, NotFinite) as error:
                 raise _failure(f"for its Jacobian, {error}", history) from error
             settled = history[-1] <= _ACCEPTABLE * scale
             if not strict and settled and step.norm()[0] <= _LAST_STEP * u.norm()[0]:

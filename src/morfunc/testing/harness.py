@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,14 @@ from morfunc._base.checks import Array
 from morfunc._base.record import cached
 from morfunc.parameters.samples import Mu
 from morfunc.parameters.times import until
-from morfunc.testing.law import Case, expect
+from morfunc.testing.law import Case, agree, expect, largest
 from morfunc.testing.strategies import SEEDS, Make, maker, numbers
 from morfunc.vectors.array import VectorArray, Vectors
 
 #: Above this dimension examples are fewer and narrower, so that the laws still take seconds.
 _LARGE = 5000
+#: No array of more than three vectors has more entries.
+_ENTRIES = 2**22
 
 
 class Harness:
@@ -51,9 +54,16 @@ class Harness:
         """Draw whether an example is complex."""
         return self.complex and case.draw(st.booleans())
 
-    def count(self, case: Case) -> int:
-        """Draw a number of vectors; at times more than a block or an unrolled loop holds."""
-        return case.draw(st.sampled_from([1, 2, 3, 3] if self.large else [1, 2, 3, 3, 5, 17, 35]))
+    def count(self, case: Case, many: bool = False) -> int:
+        """Draw a number of vectors; at times more than a block or an unrolled loop holds.
+
+        A large space gets that many only if `many` asks for it.
+        """
+        most = max(3, min(35, _ENTRIES // max(self.space.dim, 1)))
+        choices = [1, 2, 3, 3, 5, 17, most]
+        if self.large:
+            choices = [1, 3, most, most] if many else [1, 2, 3]
+        return case.draw(st.sampled_from(choices))
 
     def array(self, case: Case, name: str, count: int, is_complex: bool) -> Array:
         """Draw the entries of some vectors, at times tiny or huge, with some of them zero."""
@@ -89,14 +99,35 @@ def expect_members(obj: object, members: tuple[str, ...]) -> None:
     expect(not missing, f"{type(obj).__name__} lacks {', '.join(missing)}")
 
 
-def neighbours(case: Case, mu: Mu) -> tuple[Mu, Mu]:
-    """Draw a parameter that differs from `mu` in one component, and one that differs in all.
+def rounding(function: Callable[[Vectors], Vectors], u: Vectors) -> float:
+    """Estimate the rounding error of a map, which no solver can get its residual below."""
+    # Second differences over a few units in the last place hold nothing else.
+    below, middle, above = (function(u * (1 + t * 2.0**-45)) for t in (-1, 0, 1))
+    return float((below - 2 * middle + above).norm().max(initial=0))
 
-    A cache with an incomplete key serves the result at the first for `mu`; the second clears it.
-    """
+
+def neighbours(case: Case, mu: Mu) -> tuple[Mu, Mu]:
+    """Draw a parameter that differs from `mu` in one component, and one that differs in all."""
     space, values = mu.space, mu.to_numpy()
     box = until(space, 1)
     far = np.where(values - box.low < box.high - values, box.high, box.low)
     i = case.draw(st.integers(0, space.dimension - 1))
     values[i] = (values[i] + far[i]) / 2
     return case.note("near", space.parse(values)), space.parse(far)
+
+
+def expect_no_memory(
+    case: Case, what: str, function: Callable[[Mu], Array], mu: Mu, rtol: float
+) -> None:
+    """Require that a cache with an incomplete key does not serve the result of another parameter.
+
+    A cache may keep results for good, so the true one is taken from either side, a hair away.
+    """
+    values = mu.to_numpy()
+    way = neighbours(case, mu)[1].to_numpy() - values
+    hair = 1e-11 * np.sign(way) * np.minimum(abs(way), np.where(values, abs(values), np.inf))
+    left, middle, right = (mu.space.parse(values + t * hair) for t in (1, 2, 3))
+    near, far = neighbours(case, middle)
+    first, second, _, _, found = map(function, (left, right, far, near, middle))
+    scale = largest(first) + 10 * largest(second - first) / rtol
+    agree(f"{what} at mu, after a call at `near`", found, first, rtol, scale)

@@ -94,7 +94,7 @@ class Law(Record):
 
     name: str
     _check: Callable[[Any, Case], None]
-    _subject: Callable[[Any, Make | None], Any]
+    _subject: Callable[..., Any]
 
     @property
     def __name__(self) -> str:
@@ -103,9 +103,9 @@ class Law(Record):
     def __repr__(self) -> str:
         return self.name
 
-    def __call__(self, subject: Any, make: Make | None = None) -> None:
+    def __call__(self, subject: Any, make: Make | None = None, **options: Any) -> None:
         __tracebackhide__ = True
-        reason = self._run(self._subject(subject, make))
+        reason = self._run(self._subject(subject, make, **options))
         if reason is not None:
             raise SkipTest(f"{self.name}: {reason}")
 
@@ -157,9 +157,7 @@ class Law(Record):
         )
 
 
-def laws(
-    subject: Callable[[Any, Make | None], Any], *checks: Callable[[Any, Case], None]
-) -> tuple[Law, ...]:
+def laws(subject: Callable[..., Any], *checks: Callable[[Any, Case], None]) -> tuple[Law, ...]:
     """Name each check by its function. Their order is that of blame: the most basic comes first."""
     return tuple(Law(check.__name__.rstrip("_"), check, subject) for check in checks)
 

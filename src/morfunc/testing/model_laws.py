@@ -18,7 +18,14 @@ from morfunc.parameters.space import as_parameter_space
 from morfunc.protocols import Model
 from morfunc.reduction.sweep import sweep
 from morfunc.testing import strategies
-from morfunc.testing.harness import expect_members, neighbours, read, result_of
+from morfunc.testing.harness import (
+    expect_members,
+    expect_no_memory,
+    neighbours,
+    read,
+    result_of,
+    rounding,
+)
 from morfunc.testing.law import Case, agree, check_all, expect, largest, laws, skip
 from morfunc.testing.strategies import Make
 from morfunc.vectors.array import SPACE_MEMBERS, concat, weigh
@@ -71,9 +78,10 @@ def results_are_not_overwritten(s: _Subject, case: Case) -> None:
 def depends_on_mu_alone(s: _Subject, case: Case) -> None:
     """A solution does not depend on what was solved before."""
     mu = s.mu(case)
-    near, far = neighbours(case, mu) if mu else (mu, mu)
-    results = [s.solve(other) for other in (far, mu, far, near, mu)]
-    agree("the solution at mu, after one at `near`", results[4], results[1], _SOLVED)
+    if mu:
+        expect_no_memory(case, "the solution", s.solve, mu, _SOLVED)
+    else:
+        agree("the second solution", s.solve(mu), s.solve(mu), _SOLVED)
 
 
 def output(s: _Subject, case: Case) -> None:
@@ -81,6 +89,8 @@ def output(s: _Subject, case: Case) -> None:
     if not hasattr(s.model, "output"):
         skip("the model has no output")
     mu = s.mu(case)
+    far = neighbours(case, mu)[1] if mu else mu
+    s.solve(mu)
     first = s.model.output(mu)
     expect(isinstance(first, np.ndarray) and first.ndim in (1, 2), f"output gave {first!r}")
     expect(np.isfinite(first).all(), "output gave NaN or inf")
@@ -88,7 +98,9 @@ def output(s: _Subject, case: Case) -> None:
     if first.flags.writeable:
         first += 1 + abs(first)
     agree("the output after a write to an earlier one", s.model.output(mu), kept, _SOLVED)
-    other = s.model.output(neighbours(case, mu)[1] if mu else mu)
+    s.solve(far)
+    agree("the output after a solve elsewhere", s.model.output(mu), kept, _SOLVED)
+    other = s.model.output(far)
     expect(np.shape(other) == kept.shape, f"output has shapes {kept.shape} and {np.shape(other)}")
 
 
@@ -98,7 +110,8 @@ def equations(s: _Subject, case: Case) -> None:
     u, load = s.model.solve(mu), apply(model.rhs, UNIT, mu)
     residual = model._cleared(load - apply(model.operator, u, mu)).norm()[0]
     scale = load.norm()[0] + apply(model.operator, u * 0, mu).norm()[0]
-    expect(residual <= _SOLVED * scale, f"the residual is {residual:.1e}, of {scale:.1e}")
+    allowed = _SOLVED * scale + 100 * rounding(lambda v: apply(model.operator, v, mu), u)
+    expect(residual <= allowed, f"the residual is {residual:.1e}, of {scale:.1e}")
     if not getattr(s.model, "_corrected", False):
         agree("the output", s.model.output(mu), outputs_of(model.outputs, u, mu)[:, 0], _SOLVED)
 
@@ -112,18 +125,13 @@ def coercivity(s: _Subject, case: Case) -> None:
     expect(bound > 0, f"the bound is {bound}")
     # Inverse iteration leans toward the vectors for which the operator is weakest.
     operator = assemble(model._coercive["operator"], mu)
-    solve, tried = (
-        solver_for(operator, model.solver, model._constraint),
-        [model._cleared(model.solve(mu))],
-    )
+    solve = solver_for(operator, model.solver, model._constraint)
+    tried = [model._cleared(model.solve(mu))]
     for _ in range(8):
         last = tried[-1] / (tried[-1].norm()[0] or 1)
         tried.append(solve(weigh(model.product, last), None, None))
     v = concat(tried)
-    energies, squares = (
-        v.pairwise_inner(apply(operator, v)).real,
-        v.norm(model.product) ** 2,
-    )
+    energies, squares = v.pairwise_inner(apply(operator, v)).real, v.norm(model.product) ** 2
     quotient = (energies[squares > 0] / squares[squares > 0]).min(initial=np.inf)
     expect(bound <= quotient * (1 + _SOLVED), f"the bound is {bound}, but a vector has {quotient}")
 
@@ -158,7 +166,7 @@ MODEL_LAWS = laws(
 def check_model(model: Model) -> tuple[str, ...]:
     """Check every law of a model, and return the names of those that applied.
 
-    It takes about 150 solves, so give it a coarse mesh.
+    It takes about 200 solves, so give it a coarse mesh.
 
     Examples
     --------

@@ -2,24 +2,23 @@
 
 from __future__ import annotations
 
+import contextlib
+import functools
+import itertools
 import warnings
-from collections.abc import Callable, Iterator
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-import scipy.sparse
-from scipy.sparse.linalg import LinearOperator
 
 from morfunc._base.checks import Array
-from morfunc._base.record import cached
-from morfunc.errors import AbilityError, SolverError
-from morfunc.operators.base import is_constant, parameters_of
+from morfunc.operators.base import BaseOperator, is_constant, parameters_of
 from morfunc.operators.convert import OPERATOR_MEMBERS, as_operator
 from morfunc.parameters.expressions import Parameter
 from morfunc.parameters.samples import Mu
 from morfunc.parameters.space import ParameterSpace
 from morfunc.testing import strategies
-from morfunc.testing.harness import Harness, expect_members, neighbours, read, result_of, small
+from morfunc.testing.harness import expect_members, expect_no_memory, read, result_of, small
 from morfunc.testing.law import (
     ROUGH,
     Case,
@@ -31,7 +30,8 @@ from morfunc.testing.law import (
     laws,
     skip,
 )
-from morfunc.testing.strategies import SEEDS, Make, numbers
+from morfunc.testing.strategies import Make
+from morfunc.testing.trial import Trial
 from morfunc.vectors.array import SPACE_MEMBERS, Vectors, vectors
 from morfunc.vectors.numpy_space import NumpySpace
 
@@ -44,84 +44,7 @@ _SOLVED = 1e-8
 _STEPS = (1e-4, 1e-6, 1e-8)
 
 
-class _Subject:
-    def __init__(self, operator: Any, make: Make | None) -> None:
-        matrix = isinstance(operator, np.ndarray | LinearOperator) or scipy.sparse.issparse(
-            operator
-        )
-        self.operator: Any = as_operator(operator) if matrix else operator
-        self._make = make
-        self.examples = 20
-        if hasattr(self.operator, "source") and self.source.large:
-            self.examples = 8
-
-    @cached
-    def source(self) -> Harness:
-        return self._harness(self.operator.source)
-
-    @cached
-    def range(self) -> Harness:
-        return self._harness(self.operator.range)
-
-    def _harness(self, space: Any) -> Harness:
-        # `make` is for the source, and for a range that has no other way in.
-        own = isinstance(space, NumpySpace) or space != self.operator.source
-        return Harness(space, None if own and hasattr(space, "from_numpy") else self._make)
-
-    def mu(self, case: Case) -> Mu | None:
-        space = parameters_of(self.operator)
-        return case.draw(strategies.parameters(space), "mu") if space else None
-
-    def field(self, case: Case) -> bool:
-        return bool(self.operator.linear) and self.range.complex and self.source.field(case)
-
-    def array(self, case: Case, name: str, count: int, is_complex: bool = False) -> Array:
-        """Draw arguments. For a nonlinear operator they lie in (-1, 1), and never tie."""
-        if self.operator.linear:
-            return self.source.array(case, name, count, is_complex)
-        return case.note(name, numbers((self.source.space.dim, count), 1 + case.draw(SEEDS), False))
-
-    def call(self, member: str, u: Vectors, mu: Any) -> Vectors:
-        try:
-            return self.ability(member)(u, mu)  # type: ignore[no-any-return]
-        except SolverError as error:
-            skip(f"it says that it cannot solve: {error}")
-
-    def ability(self, member: str) -> Callable[..., Any]:
-        method = getattr(self.operator, member, None)
-        if method is None:
-            skip(f"the operator has no {member}")
-
-        def call(*arguments: Any) -> Any:
-            try:
-                return method(*arguments)
-            except AbilityError as error:
-                # A sum or product has an ability only if its parts have it.
-                skip(str(error))
-
-        return call
-
-    def apply(self, x: Array, mu: Any, operator: Any = None) -> Array:
-        result = (self.operator if operator is None else operator).apply(self.source.wrap(x), mu)
-        return result_of("apply", result, self.operator.range, x.shape[1])
-
-    def maps(self, case: Case, count: int, mu: Any) -> Iterator[tuple[str, Vectors, Any]]:
-        """Yield each member that maps vectors, a fitting argument, and the space of its results."""
-        op, is_complex = self.operator, self.field(case)
-        u = self.source.wrap(self.array(case, "u", count, is_complex))
-        yield "apply", u, op.range
-        for member in ("apply_adjoint", "apply_inverse"):
-            if hasattr(op, member) and op.linear and (op.source == op.range or "adjoint" in member):
-                v = op.apply(u, mu)
-                try:
-                    getattr(op, member)(v[:1] * 1.0, mu)
-                except (AbilityError, SolverError):
-                    continue
-                case.note("member, with v = apply(u)", member)
-                yield member, v, op.source
-
-
-def members(s: _Subject, case: Case) -> None:
+def members(s: Trial, case: Case) -> None:
     """An operator has every member of Operator, each of the right kind."""
     op = s.operator
     expect_members(op, OPERATOR_MEMBERS)
@@ -132,21 +55,25 @@ def members(s: _Subject, case: Case) -> None:
     parameters_of(op)
 
 
-def apply(s: _Subject, case: Case) -> None:
-    """apply gives one finite vector of the range for each vector of the source."""
+def apply(s: Trial, case: Case) -> None:
+    """apply gives one finite vector for each. If it needs, say, positive ones, pass `entries=`."""
     s.apply(s.array(case, "u", s.source.count(case), s.field(case)), s.mu(case))
 
 
-def inputs_unchanged(s: _Subject, case: Case) -> None:
+def inputs_unchanged(s: Trial, case: Case) -> None:
     """No member changes its argument."""
     mu = s.mu(case)
-    for member, u, _ in s.maps(case, s.source.count(case), mu):
+    op, calls = s.operator, s.maps(case, s.source.count(case), mu)
+    if not op.linear and hasattr(op, "apply_inverse") and not isinstance(op, BaseOperator):
+        image = s.range.wrap(s.apply(s.array(case, "v = apply of", 1), mu))
+        calls = itertools.chain(calls, [("apply_inverse", image, op.source)])
+    for member, u, _ in calls:
         before = read(u.space, u.data)
         s.call(member, u, mu)
         agree(f"the argument of {member} after the call", read(u.space, u.data), before, 0)
 
 
-def results_are_not_overwritten(s: _Subject, case: Case) -> None:
+def results_are_not_overwritten(s: Trial, case: Case) -> None:
     """A result stays as it is when the operator is used again."""
     mu = s.mu(case)
     for member, u, space in s.maps(case, s.source.count(case), mu):
@@ -156,14 +83,14 @@ def results_are_not_overwritten(s: _Subject, case: Case) -> None:
         agree(f"the earlier result of {member}", read(space, result.data), before, 0)
 
 
-def empty_arrays(s: _Subject, case: Case) -> None:
+def empty_arrays(s: Trial, case: Case) -> None:
     """No vectors give no vectors."""
     mu = s.mu(case)
     for member, u, space in s.maps(case, 1, mu):
         result_of(member, s.call(member, u[:0], mu), space, 0)
 
 
-def batch_equals_single(s: _Subject, case: Case) -> None:
+def batch_equals_single(s: Trial, case: Case) -> None:
     """Each vector of an array is mapped as it would be alone."""
     mu = s.mu(case)
     for member, u, space in s.maps(case, min(5, 1 + s.source.count(case)), mu):
@@ -172,24 +99,27 @@ def batch_equals_single(s: _Subject, case: Case) -> None:
         agree(f"{member} of the array", together, alone)
 
 
-def depends_on_mu_alone(s: _Subject, case: Case) -> None:
+def depends_on_mu_alone(s: Trial, case: Case) -> None:
     """A result depends on the declared parameters: not on further names, nor on earlier calls."""
     mu = s.mu(case)
     if mu is None:
         skip("the operator has no parameters")
     wider = ParameterSpace([*mu.space, Parameter("_further", 0, 1)]).parse({**mu, "_further": 1})
-    near, far = neighbours(case, mu)
+
+    def result(member: str, u: Vectors, space: Any, mu: Mu) -> Array:
+        return result_of(member, s.call(member, u, mu), space, 1)
+
     for member, u, space in s.maps(case, 1, mu):
-        results = [s.call(member, u, other) for other in (far, mu, far, near, wider)]
-        first, second = (result_of(member, results[i], space, 1) for i in (1, 4))
-        agree(f"{member} at mu, after a call at `near`", second, first)
+        at = functools.partial(result, member, u, space)
+        expect_no_memory(case, member, at, mu, ROUGH)
+        agree(f"{member} with a further name in mu", at(wider), at(mu))
 
 
-def linearity(s: _Subject, case: Case, rtol: float = ROUGH) -> None:
+def linearity(s: Trial, case: Case, rtol: float = ROUGH, is_complex: bool = False) -> None:
     """If `linear` is true, then A(a x + y) = a A(x) + A(y)."""
     if not s.operator.linear:
         skip("the operator is nonlinear")
-    mu, is_complex = s.mu(case), s.field(case)
+    mu = s.mu(case)
     x, y = (s.array(case, name, 2, is_complex) for name in "xy")
     a = small(case, "a", (), is_complex)
     first, second = a * s.apply(x, mu), s.apply(y, mu)
@@ -197,19 +127,25 @@ def linearity(s: _Subject, case: Case, rtol: float = ROUGH) -> None:
     agree("A(a x + y)", s.apply(a * x + y, mu), first + second, rtol, scale)
 
 
-def imaginary_parts_are_never_dropped(s: _Subject, case: Case) -> None:
-    """A linear operator gives the same for real entries as for equal complex ones, or raises."""
-    if not (s.operator.linear and s.source.complex and s.range.complex):
-        skip("the operator is nonlinear, or its spaces are real")
-    mu, x = s.mu(case), s.array(case, "x", 2)
+def imaginary_parts_are_never_dropped(s: Trial, case: Case) -> None:
+    """A linear member takes complex vectors like real ones, with A(i x) = i A(x), or raises."""
+    if not s.takes_complex("apply"):
+        skip("the operator is nonlinear, or real")
+    mu = s.mu(case)
     with warnings.catch_warnings(action="ignore"):
-        agree("A(x) for real x", s.apply(x, mu), s.apply(x.astype(complex), mu))
+        for member, u, space in s.maps(case, 2, mu, real=True):
+            if s.takes_complex(member):
+                plain, turned = (read(space, s.call(member, v, mu).data) for v in (u, 1j * u))
+                # A solve may have few correct digits, but what is dropped is of full size.
+                agree(f"{member} of i u", turned, 1j * plain, 1e-2 if "inv" in member else ROUGH)
 
 
-def adjoint(s: _Subject, case: Case, rtol: float = ROUGH) -> None:
+def adjoint(s: Trial, case: Case, rtol: float = ROUGH) -> None:
     """<v, A u> = <Aᴴ v, u>."""
-    mu, is_complex = s.mu(case), s.field(case)
-    u, v = s.array(case, "u", 2, is_complex), s.range.array(case, "v", 3, is_complex)
+    s.ability("apply_adjoint")
+    mu, is_complex = s.mu(case), s.field(case, "apply_adjoint")
+    u = s.array(case, "u", 2, is_complex)
+    v = s.array(case, "v", 3, is_complex, s.range)
     result = s.call("apply_adjoint", s.range.wrap(v), mu)
     back, forth = result_of("apply_adjoint", result, s.operator.source, 3), s.apply(u, mu)
     norm = np.linalg.norm
@@ -217,37 +153,35 @@ def adjoint(s: _Subject, case: Case, rtol: float = ROUGH) -> None:
     agree("<Aᴴ v, u>", back.conj().T @ u, v.conj().T @ forth, rtol, scale)
 
 
-def inverse(s: _Subject, case: Case) -> None:
+def inverse(s: Trial, case: Case, operator: Any = None) -> None:
     """A(apply_inverse(v)) = v, to a relative residual of 1e-8."""
     if s.operator.source.dim != s.operator.range.dim:
         skip("the operator is not square")
-    mu = s.mu(case)
-    v = case.note("v = A(u)", s.apply(s.array(case, "u", 2, s.field(case)), mu))
-    result = s.call("apply_inverse", s.range.wrap(v), mu)
+    mu, x = s.mu(case), s.array(case, "u", 2, s.field(case, "apply_inverse"))
+    v = case.note("v = A(u)", s.apply(x, mu, operator))
+    result = s.call("apply_inverse", s.range.wrap(v), mu, operator)
     u = result_of("apply_inverse", result, s.operator.source, 2)
-    agree("A(apply_inverse(v))", s.apply(u, mu), v, _SOLVED, float(np.linalg.norm(v)))
+    what = "A(apply_inverse(v))" + ("" if operator is None else " for the assembled A")
+    agree(what, s.apply(u, mu, operator), v, _SOLVED, float(np.linalg.norm(v)))
 
 
-def double_precision(s: _Subject, case: Case) -> None:
+def double_precision(s: Trial, case: Case) -> None:
     """The operator computes with the full precision of float64."""
     if s.operator.linear:
-        linearity(s, case, _FINE)
-        if hasattr(s.operator, "apply_adjoint"):
-            try:
-                adjoint(s, case, _FINE)
-            except Inapplicable:
-                return
+        linearity(s, case, _FINE, s.field(case))
+        with contextlib.suppress(Inapplicable):
+            adjoint(s, case, _FINE)
         return
-    # Rounding to single precision shows as a jump in the second differences of a smooth map.
-    mu, x, step = s.mu(case), s.array(case, "u", 1), 1e-7 * s.array(case, "direction", 1)
-    below, middle, above = (s.apply(x + t * step, mu) for t in (-1, 0, 1))
-    bend = np.percentile(abs(below - 2 * middle + above), 90, method="lower")
-    expect(bend <= _FINE * largest(middle), f"a step of 1e-7 shows noise of {bend:.1e}")
+    # Rounding to single precision shows as a jump in the third differences of a smooth map.
+    mu, x, step = s.mu(case), s.array(case, "u", 1), 1e-7 * s.direction(case)
+    values = np.array([s.apply(x + t * step, mu) for t in range(4)])
+    bend = np.percentile(abs(np.diff(values, 3, axis=0)), 90, method="lower")
+    expect(bend <= _FINE * largest(values), f"a step of 1e-7 shows noise of {bend:.1e}")
 
 
-def jacobian(s: _Subject, case: Case) -> None:
+def jacobian(s: Trial, case: Case) -> None:
     """The Jacobian is linear, has no parameters, and agrees with central differences."""
-    mu, x, direction = s.mu(case), s.array(case, "u", 1), s.array(case, "direction", 1)
+    mu, x, direction = s.mu(case), s.array(case, "u", 1), s.direction(case)
     if s.operator.linear:
         x = x * largest(direction) / (largest(x) or 1)
     u = s.source.wrap(x)
@@ -267,7 +201,7 @@ def jacobian(s: _Subject, case: Case) -> None:
     agree("the Jacobian times the direction", claimed, best, ROUGH, scale)
 
 
-def restriction(s: _Subject, case: Case) -> None:
+def restriction(s: Trial, case: Case) -> None:
     """A restricted operator gives the chosen entries, in order, from those of its stencil."""
     op, mu = s.operator, s.mu(case)
     dofs = case.draw(strategies.indices(op.range.dim, min_size=1), "dofs")
@@ -281,28 +215,37 @@ def restriction(s: _Subject, case: Case) -> None:
     agree("the restricted result", entries, full[dofs], _FINE, largest(full))
 
 
-def assembly(s: _Subject, case: Case) -> None:
-    """assemble_lincomb gives the weighted sum, and leaves its terms as they were."""
+def assembly(s: Trial, case: Case) -> None:
+    """assemble_lincomb gives the weighted sum, or None, and leaves its terms as they were."""
     op = s.operator
     if not is_constant(op):
         skip("the operator has parameters, or is nonlinear")
-    is_complex = s.field(case)
-    x, c = s.array(case, "u", 2, is_complex), small(case, "coefficients", (2,), is_complex)
+    assemble, is_complex = s.ability("assemble_lincomb"), s.field(case)
+    x, c = s.array(case, "u", 2, is_complex), small(case, "c", (5,), is_complex)
     image = s.apply(x, None)
-    triple = s.ability("assemble_lincomb")(np.array([1.0, 2.0]), [op, op])
-    total = triple and op.assemble_lincomb(c.copy(), [op, triple])
-    if total is None:
+    # A solve fills the caches that the sum must not inherit.
+    with contextlib.suppress(Inapplicable):
+        inverse(s, case)
+    triple = assemble(np.array([1.0, 2.0]), [op, op])
+    if triple is None:
         skip("it declines to assemble")
-    scale = 20 * largest(image)
-    agree(
-        "c[0] A + c[1] (A + 2 A)", s.apply(x, None, total), (c[0] + 3 * c[1]) * image, _FINE, scale
-    )
-    agree("A + 2 A afterwards", s.apply(x, None, triple), 3 * image, _FINE, scale)
-    agree("A afterwards", s.apply(x, None), image, _FINE)
+    weights = [3, 1, 1, 3, 1]
+    foreign = SimpleNamespace(**{name: getattr(op, name) for name in OPERATOR_MEMBERS})
+    for what, total, factor in [
+        ("B = A + 2 A", triple, 3),
+        ("c times [B, A, A, B, A]", assemble(c.copy(), [triple, op, op, triple, op]), c @ weights),
+        ("A plus an operator of another kind", assemble(np.ones(2), [op, foreign]), 2),
+        ("B afterwards", triple, 3),
+        ("A afterwards", op, 1),
+    ]:
+        if total is not None:
+            agree(what, s.apply(x, None, total), factor * image, _FINE, 50 * largest(image))
+    with contextlib.suppress(Inapplicable):
+        inverse(s, case, triple)
 
 
 OPERATOR_LAWS = laws(
-    _Subject,
+    Trial,
     members,
     apply,
     inputs_unchanged,
@@ -321,17 +264,19 @@ OPERATOR_LAWS = laws(
 )
 
 
-def check_operator(operator: Any, make: Make | None = None) -> tuple[str, ...]:
+def check_operator(
+    operator: Any, make: Make | None = None, *, entries: tuple[float, float] = (-1, 1)
+) -> tuple[str, ...]:
     """Check the laws of an operator and of each ability it has; return those that applied.
 
     Check its spaces first: these laws take them on trust.
 
     Parameters
     ----------
-    operator
-        If nonlinear, it is applied to real vectors with entries between -1 and 1.
     make
         As in `check_space`, for the source. It serves the range too if that has no `from_numpy`.
+    entries
+        A nonlinear operator is applied to real vectors with entries in this interval.
 
     Examples
     --------
@@ -340,4 +285,4 @@ def check_operator(operator: Any, make: Make | None = None) -> tuple[str, ...]:
     True
     """
     __tracebackhide__ = True
-    return check_all(OPERATOR_LAWS, _Subject(operator, make))
+    return check_all(OPERATOR_LAWS, Trial(operator, make, entries))

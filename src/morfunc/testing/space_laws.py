@@ -80,12 +80,16 @@ def _draw(
     fields: tuple[bool, bool] = (False, False),
     lengths: tuple[int, int] | None = None,
     ordered: bool = True,
+    size: float = 1.0,
 ) -> _Call:
-    """Draw a call. `fields` says which of the first and the other arguments are complex."""
+    """Draw a call. `fields` says which of the first and the other arguments are complex.
+
+    The first is multiplied by `size`, and its coefficients are divided by it.
+    """
     n, m = lengths or (h.count(case), h.count(case))
     if member == "zeros":
         return _Call(member, (case.note("count", n),), _Vectors(np.zeros((h.space.dim, n))))
-    x = h.array(case, "x", n, fields[0])
+    x = case.note("x", size * h.array(case, "x", n, fields[0]))
     if member in ("take", "dofs"):
         length = n if member == "take" else h.space.dim
         i = case.draw(strategies.indices(length if m else 0, min_size=1))
@@ -94,12 +98,13 @@ def _draw(
     if member == "amax":
         return _Call(member, (_Vectors(x),), abs(x))
     if member == "lincomb":
-        c = small(case, "c", (n, m), fields[1])
+        c = case.note("c", small(case, "c", (n, m), fields[1]) / size)
         return _Call(member, (_Vectors(x), c), _Vectors(x @ c), n * largest(x) * largest(c))
     if member in ("scale", "axpy"):
         a: Any = small(case, "a", case.draw(st.sampled_from([(), (n,)])), fields[1])
         if not a.ndim:
-            a = case.note("a", case.draw(st.sampled_from([a.item(), a.item(), 1.0, -1.0, 0.0])))
+            a = case.draw(st.sampled_from([a.item(), a.item(), 1.0, -1.0, 0.0]))
+        a = case.note("a", a / size)
         if member == "scale":
             return _Call(member, (a, _Vectors(x)), _Vectors(a * x))
     y = h.array(case, "y", m if member in ("inner", "concat") else n, fields[1])
@@ -107,7 +112,8 @@ def _draw(
         arguments = (a, _Vectors(x), _Vectors(y))
         return _Call(member, arguments, _Vectors(a * x + y), largest(a * x) + largest(y))
     if member == "concat":
-        parts = [x, y, x][: case.draw(st.sampled_from([2, 3, 1]), "parts of [x, y, x]")]
+        length = case.draw(st.sampled_from([2, 3, 1, 12]), "parts of [x, y, x[0], y[0], ...]")
+        parts = [x, y, *[x[:, :1], y[:, :1]] * 5][:length]
         return _Call(member, (list(map(_Vectors, parts)),), _Vectors(np.hstack(parts)))
     products = x.conj().T @ y
     scale = float(np.linalg.norm(x) * np.linalg.norm(y))
@@ -117,7 +123,7 @@ def _draw(
 
 def _agreement(member: str, statement: str) -> Callable[[Harness, Case], None]:
     def check(h: Harness, case: Case) -> None:
-        call = _draw(h, case, member)
+        call = _draw(h, case, member, lengths=(h.count(case, many=True), h.count(case)))
         call.verify(h, call.run(h))
 
     check.__name__, check.__doc__ = member, statement
@@ -234,6 +240,19 @@ def double_precision(h: Harness, case: Case) -> None:
     """Every member computes with the full precision of float64."""
     for call in _for_each_member(h, case, fields=(h.field(case),) * 2):
         call.verify(h, call.run(h), FINE)
+    case.inputs = {"member": "scale", "a": (a := 1 + 2.0**-30)}
+    x = h.array(case, "x", 1, False)
+    agree("the result of scale", h.read(h.space.scale(a, h.make(x))), a * x, FINE)
+
+
+def tiny_and_huge_numbers(h: Harness, case: Case) -> None:
+    """No coefficient is too small to count, and amax neither overflows nor underflows."""
+    size = case.draw(st.sampled_from([2.0**600, 2.0**-600]))
+    for member in ("amax", "scale", "axpy", "lincomb"):
+        case.inputs = {"member": member}
+        call = _draw(h, case, member, fields=(h.field(case),) * 2, size=size)
+        with np.errstate(all="ignore"):
+            call.verify(h, call.run(h), FINE)
 
 
 def vector_space_axioms(h: Harness, case: Case) -> None:
@@ -303,6 +322,7 @@ SPACE_LAWS = laws(
     inputs_unchanged,
     results_are_not_overwritten,
     double_precision,
+    tiny_and_huge_numbers,
     vector_space_axioms,
     inner_product_axioms,
     numpy_conversion,

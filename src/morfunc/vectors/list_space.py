@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from morfunc._base.checks import Array, as_count, as_floats, describe
-from morfunc._base.record import Record, record
+from morfunc._base.record import Record, cached, record
 from morfunc._base.threads import chunks
-from morfunc.errors import InputTypeError
+from morfunc.errors import InputError, InputTypeError
 
 V = TypeVar("V")
 
@@ -106,7 +106,17 @@ class ListSpace(Record, Generic[V]):
     def _adopt(self, vectors: Any) -> tuple[V, ...]:
         if not isinstance(vectors, list | tuple):
             raise InputTypeError(f"a ListSpace takes a list of vectors, got {describe(vectors)}")
-        return tuple(vectors)
+        return tuple(self._adopt_array(v) if isinstance(v, np.ndarray) else v for v in vectors)
+
+    def _adopt_array(self, vector: Any) -> Any:
+        if vector.shape != self._shape:
+            raise InputError(f"vectors of {self!r} have shape {self._shape}, got {vector.shape}")
+        return vector.copy()
+
+    @cached
+    def _shape(self) -> tuple[int, ...]:
+        # Not (dim,), since a solver may store a grid, or ghost entries.
+        return getattr(self._zero(), "shape", (self.dim,))
 
     def zeros(self, count: int) -> Sequence[V]:
         return tuple(self._zero() for _ in range(count))
