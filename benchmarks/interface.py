@@ -81,11 +81,10 @@ def main(solver):
             lambda: fom.product.apply(u),
         ),
     }
-    for (name, pair), rounds, target in zip(rivals.items(), (14, 300), (5, None), strict=True):
-        direct, wrapped = report.race(*pair, rounds=rounds)
-        cost = 100 * (wrapped / direct - 1)
+    for (name, pair), rounds in zip(rivals.items(), (15, 1000), strict=True):
+        direct, cost = report.overhead(*pair, rounds)
         text = f"directly {report.duration(direct)}, through morfunc {cost:+.1f} %"
-        report.check(f"  {name}", text, target is None or cost < target)
+        report.check(f"  {name}", text, cost < 5)
     report.finish()
 
 

@@ -27,6 +27,16 @@ def race(*functions, rounds=5):
     return [statistics.median(column) for column in zip(*times, strict=True)]
 
 
+def overhead(direct, wrapped, rounds):
+    """Return the median time of `direct`, and the median percentage that `wrapped` adds to it.
+
+    Each round runs direct, wrapped, wrapped, direct, so that neither order nor drift favours one.
+    """
+    times = [[timed(f)[0] for f in (direct, wrapped, wrapped, direct)] for _ in range(rounds)]
+    excess = statistics.median((b + c) / (a + d) - 1 for a, b, c, d in times)
+    return statistics.median((a + d) / 2 for a, _, _, d in times), 100 * excess
+
+
 def duration(seconds):
     unit, factor = ("s", 1) if seconds >= 0.1 else ("ms", 1e3) if seconds >= 1e-3 else ("µs", 1e6)
     return f"{seconds * factor:.3g} {unit}"

@@ -34,7 +34,7 @@ def adaptive(fom, size):
 METHODS = {method.__name__: method for method in (naive, pod, greedy, adaptive)}
 
 
-def build(solver, **options):
+def build(solver, /, **options):
     if solver == "builtin":
         return mf.problems.thermal_block(**options)
     return importlib.import_module(f"solvers.{MODULES[solver]}").model(**options)

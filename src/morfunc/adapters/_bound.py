@@ -104,10 +104,10 @@ class Operator:
         return self.source
 
     def apply(self, u: mf.VectorArray[Any], mu: Any = None) -> mf.VectorArray[Any]:
-        return mf.VectorArray(self.range, [self.matrix.multiply(x) for x in u.data])
+        return mf.VectorArray(self.source, tuple(map(self.matrix.multiply, u.data)))
 
     def apply_adjoint(self, v: mf.VectorArray[Any], mu: Any = None) -> mf.VectorArray[Any]:
-        return mf.VectorArray(self.source, [self.matrix.multiply_transposed(x) for x in v.data])
+        return mf.VectorArray(self.source, tuple(map(self.matrix.multiply_transposed, v.data)))
 
     def apply_inverse(self, v: mf.VectorArray[Any], mu: Any = None) -> mf.VectorArray[Any]:
         try:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import attrs
@@ -70,7 +70,8 @@ def vector(form: Any) -> mf.VectorArray[Any]:
     """Assemble a `LinearForm`, with zeros at the Dirichlet dofs of its space."""
     if not isinstance(form, ngsolve.LinearForm):
         raise InputTypeError(f"expected a LinearForm, got {type(form).__name__}")
-    return mf.VectorArray(space(form.space), [_free(form.space, form.Assemble().vec)])
+    free = ngsolve.Projector(form.space.FreeDofs(), True).Project(_copy(form.Assemble().vec))
+    return mf.VectorArray(space(form.space), [free])
 
 
 def vectors(given: Any) -> mf.VectorArray[Any]:
@@ -100,12 +101,17 @@ def operator(form: Any, *, inverse: str = "umfpack") -> Operator:
         raise InputTypeError(f"expected a BilinearForm without condensation, got {type(form)}")
     matrix = form.Assemble().mat.CreateMatrix()
     matrix.AsVector().data = form.mat.AsVector()
+    _, columns, starts = map(np.asarray, matrix.CSR())
+    rows = np.repeat(np.arange(matrix.height), np.diff(starts).astype(int))
+    free = np.fromiter(form.space.FreeDofs(), bool)
+    fixed = ~(free[rows] & free[columns])
+    matrix.AsVector().FV().NumPy()[fixed] = (rows == columns)[fixed]
     return Operator(matrix, form.space, inverse)
 
 
 @attrs.frozen(eq=False, slots=False, repr=False)
 class Operator:
-    """A sparse matrix on the free dofs of a space, and `diagonal` times the identity elsewhere."""
+    """A sparse matrix that is `diagonal` times the identity on the Dirichlet dofs of a space."""
 
     matrix: Any
     fes: Any
@@ -124,14 +130,15 @@ class Operator:
         return self.source
 
     def apply(self, u: mf.VectorArray[Any], mu: Any = None) -> mf.VectorArray[Any]:
-        return self._map(lambda x: self._split(self.matrix, self.diagonal, x), u)
+        return self._map(self.matrix, u)
 
     def apply_adjoint(self, v: mf.VectorArray[Any], mu: Any = None) -> mf.VectorArray[Any]:
-        adjoint = self.matrix.H if self.fes.is_complex else self.matrix.T
-        return self._map(lambda x: self._split(adjoint, self.diagonal.conjugate(), x), v)
+        return self._map(self.matrix.H if self.fes.is_complex else self.matrix.T, v)
 
     def apply_inverse(self, v: mf.VectorArray[Any], mu: Any = None) -> mf.VectorArray[Any]:
-        u = self._map(lambda b: self._split(self._inverse, 1 / (self.diagonal or 1), b), v)
+        # The diagonals of a difference may cancel, which must not spoil the free dofs.
+        fixed = self._map(ngsolve.Projector(self.fes.FreeDofs(), False), v)
+        u = self._map(self._inverse, v) + fixed / (self.diagonal or 1)
         residuals = (self.apply(u) - v).amax()[1]
         if not (residuals <= _SINGULAR * v.amax()[1]).all():
             raise mf.SolverError(f"{self.inverse} gives no solution; is the matrix singular?")
@@ -165,17 +172,8 @@ class Operator:
                 f"NGSolve cannot factorize with {self.inverse}: {error}"
             ) from error
 
-    def _split(self, matrix: Any, diagonal: complex, x: Any) -> Any:
-        free, image = _free(self.fes, x), x.CreateVector()
-        image.data = matrix * free
-        ngsolve.Projector(self.fes.FreeDofs(), True).Project(image)
-        free.Add(x, -1.0)
-        image.Add(free, -diagonal)
-        return image
-
-    def _map(self, function: Callable[[Any], Any], u: mf.VectorArray[Any]) -> mf.VectorArray[Any]:
-        return mf.VectorArray(self.source, [function(x) for x in u.data])
-
-
-def _free(fes: Any, x: Any) -> Any:
-    return ngsolve.Projector(fes.FreeDofs(), True).Project(_copy(x))
+    def _map(self, matrix: Any, u: mf.VectorArray[Any]) -> mf.VectorArray[Any]:
+        images = [x.CreateVector() for x in u.data]
+        for x, image in zip(u.data, images, strict=True):
+            image.data = matrix * x
+        return mf.VectorArray(self.source, images)

@@ -38,16 +38,13 @@ class Space:
 
     def __init__(self, like: Any, owner: Any = None) -> None:
         self._like, self._ranges, self._owner = like.duplicate(), tuple(like.owner_ranges), owner
+        self.dim = int(like.size)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Space) and other._ranges == self._ranges
 
     def __hash__(self) -> int:
         return hash(self._ranges)
-
-    @property
-    def dim(self) -> int:
-        return int(self._like.size)
 
     def __repr__(self) -> str:
         return f"<petsc.Space of dimension {self.dim}>"
@@ -213,10 +210,11 @@ class Operator:
 
 
 def _map(function: Any, u: mf.VectorArray[Any], space: Space) -> mf.VectorArray[Any]:
-    results = space.zeros(len(u.data))
-    for x, result in zip(u.data, results, strict=True):
-        function(x, result)
-    return mf.VectorArray(space, results)
+    results = []
+    for x in u.data:
+        results.append(space._like.duplicate())
+        function(x, results[-1])
+    return mf.VectorArray(space, tuple(results))
 
 
 def _scalars(values: Any) -> Array:

@@ -11,7 +11,7 @@ from morfunc.models.equations import Equations
 from morfunc.models.lifting import Dirichlet, Solver, solver_for
 from morfunc.models.parts import outputs_of
 from morfunc.operators.affine import regrouped
-from morfunc.operators.base import UNIT, apply, expand, naming
+from morfunc.operators.base import UNIT, apply, expand, naming, parameters_of
 from morfunc.operators.fixed import assemble
 from morfunc.parameters.coefficients import Coefficients
 from morfunc.parameters.expressions import time
@@ -128,13 +128,12 @@ class StationaryModel(Equations):
 
     def _solver(self, mu: Mu) -> Solver:
         """Prepare the solver, unless the operator is that of the last solve."""
-        operator = assemble(self.operator, mu)
-        last = vars(self).get("_last")
-        if last is None or last[0] is not operator:
-            # Let go first, so that two factorizations never take memory at the same time.
-            last = None
-            self._set(_last=None)
-            last = (operator, solver_for(operator, self.solver, self._constraint))
+        key = mu._part(parameters_of(self.operator)).tobytes()
+        last: tuple[bytes, Solver] | None = vars(self).get("_last")
+        if last is None or last[0] != key:
+            # Let go first, so that the new matrix and its factors can take the same memory.
+            self._set(_last=(last := None))
+            last = (key, solver_for(assemble(self.operator, mu), self.solver, self._constraint))
             self._set(_last=last)
         return last[1]
 

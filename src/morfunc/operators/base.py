@@ -99,6 +99,7 @@ class BaseOperator(Record):
         key = mu._part(self.parameters).tobytes()
         last: tuple[bytes, Operator] | None = self.__dict__.get("_last")
         if last is None or last[0] != key:
+            self._set(_last=(last := None))
             last = (key, self._assemble(mu))
             if last[1] is not self:
                 self._set(_last=last)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any, Generic, TypeAlias, TypeVar
 
@@ -70,7 +71,9 @@ class VectorArray(Record, Generic[D]):
             data = space._adopt(data)
         elif isinstance(data, np.ndarray):
             data = data.copy(order="K")
-        self._set(space=space, data=wrap(space, data).data)
+        if isinstance(data, np.ndarray):
+            data.setflags(write=False)
+        self.__dict__.update(space=space, data=data)
 
     def __len__(self) -> int:
         return self.space.count(self.data)
@@ -211,10 +214,18 @@ def vectors(array: VectorsLike) -> VectorArray[Array]:
 
 def as_space(space: VectorSpace[Any] | int) -> VectorSpace[Any]:
     """Check a space. An integer stands for NumPy vectors of that length."""
+    # An adapter comes here after every product with a matrix.
+    if _has_methods(space.__class__) and hasattr(space, "dim"):
+        return space  # type: ignore[return-value]
     if isinstance(space, int | np.integer):
         return NumpySpace(int(space))
     require_members(space, SPACE_MEMBERS, "a vector space")
     return space
+
+
+@functools.lru_cache
+def _has_methods(kind: type) -> bool:
+    return all(hasattr(kind, name) for name in SPACE_MEMBERS if name != "dim")
 
 
 def wrap(space: VectorSpace[D], data: D) -> VectorArray[D]:

@@ -106,11 +106,12 @@ class ListSpace(Record, Generic[V]):
     def _adopt(self, vectors: Any) -> tuple[V, ...]:
         if not isinstance(vectors, list | tuple):
             raise InputTypeError(f"a ListSpace takes a list of vectors, got {describe(vectors)}")
-        return tuple(self._adopt_array(v) if isinstance(v, np.ndarray) else v for v in vectors)
+        arrays = vectors and isinstance(vectors[0], np.ndarray)
+        return tuple(map(self._adopt_array, vectors) if arrays else vectors)
 
     def _adopt_array(self, vector: Any) -> Any:
-        if vector.shape != self._shape:
-            raise InputError(f"vectors of {self!r} have shape {self._shape}, got {vector.shape}")
+        if (shape := np.shape(vector)) != self._shape:
+            raise InputError(f"vectors of {self!r} have shape {self._shape}, got {shape}")
         return vector.copy()
 
     @cached
