@@ -215,7 +215,8 @@ def vectors(array: VectorsLike) -> VectorArray[Array]:
 def as_space(space: VectorSpace[Any] | int) -> VectorSpace[Any]:
     """Check a space. An integer stands for NumPy vectors of that length."""
     # An adapter comes here after every product with a matrix.
-    if _has_methods(space.__class__) and hasattr(space, "dim"):
+    kind: type = space.__class__
+    if _has_methods(kind) and hasattr(space, "dim"):
         return space  # type: ignore[return-value]
     if isinstance(space, int | np.integer):
         return NumpySpace(int(space))
