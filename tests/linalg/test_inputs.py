@@ -119,7 +119,7 @@ def test_round_off_that_a_stiff_product_magnifies_is_no_direction(n, power):
     assert len(mf.linalg.pod(x, product=product).modes) == 3
 
 
-@pytest.mark.parametrize("count", [300, 1300])
+@pytest.mark.parametrize("count", [300, 1300, 3000])
 def test_ill_conditioned_vectors_in_order_give_no_more_than_their_rank(count):
     x = 1 / (1 + np.linspace(0, 1, 500)[:, None] * np.linspace(0, 9, count))
     q, r = mf.linalg.qr(x)

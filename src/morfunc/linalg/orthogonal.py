@@ -151,17 +151,24 @@ def extend(
 ) -> tuple[Vectors, Array]:
     """Return `new` and `r` with ``x = [basis, new] @ r``, taking the vectors of `x` in order."""
     found = span(basis, x, product, noise=min(rtol, RANK_TOLERANCE) / 4)
-    mixing, new = found.mixing, found.new
-    if rtol >= RANK_TOLERANCE and new.size:
+    rotation, r = _in_order(found.new, found.norms, x, product, rtol)
+    return found.vectors @ (found.mixing @ rotation), np.vstack([found.old, r]) * found.norms
+
+
+def _in_order(
+    columns: Array, norms: Array, x: Vectors, product: Any, rtol: float
+) -> tuple[Array, Array]:
+    """Factor the coordinates of ``x / norms`` like `_echelon`, but without their round-off."""
+    rtols = np.full(len(x), rtol)
+    if rtol >= RANK_TOLERANCE and columns.size:
         # Taken in order, ill-conditioned vectors would magnify round-off into directions.
-        left, values, right = np.linalg.svd(new, full_matrices=False)
+        left, values, right = np.linalg.svd(columns, full_matrices=False)
         if values[-1] < DOUBTFUL:
-            floor = round_off(x, product) / np.where(found.norms > 0, found.norms, 1)
+            floor = round_off(x, product) / np.where(norms > 0, norms, 1)
             real = (values[:, None] * abs(right) > np.maximum(floor, RANK_TOLERANCE)).any(axis=1)
-            mixing, new = mixing @ left[:, real], left[:, real].conj().T @ new
-            rtol = np.maximum(rtol, floor)
-    rotation, r = _echelon(new, np.broadcast_to(rtol, len(x)))
-    return found.vectors @ (mixing @ rotation), np.vstack([found.old, r]) * found.norms
+            q, r = _echelon(left[:, real].conj().T @ columns, np.maximum(rtols, floor))
+            return left[:, real] @ q, r
+    return _echelon(columns, rtols)
 
 
 def round_off(x: Vectors, product: Any) -> Any:
@@ -220,6 +227,14 @@ def qr(
     x = as_vectors(vectors)
     basis = Panels(x.space)
     r = absorb(basis, x, product, max(as_tolerance(rtol, "rtol"), RANK_TOLERANCE))
+    if len(blocks_of(x)) > 1 and r.size:
+        # A block knows its weakest directions only roughly, and later ones patch them with more.
+        norms = np.hypot.reduce(abs(r), axis=0)
+        columns = r / np.where(norms > 0, norms, 1)
+        if abs(columns[np.arange(len(r)), (r != 0).argmax(axis=1)]).min() < DOUBTFUL:
+            rotation, fewer = _in_order(columns, norms, x, product, RANK_TOLERANCE)
+            if len(fewer) < len(r):
+                return basis @ rotation, fewer * norms
     return basis.joined(), r
 
 
