@@ -31,25 +31,28 @@ def types(session):
     session.run("pytest", "-q", "tests/typing_check.py")
 
 
+def on_two_cores(session, *arguments, pins=()):
+    session.install("-e", ".[testing,plot,io]", "pytest-xdist", *pins)
+    options = ["-q", "-n", "2", "--dist", "worksteal", *arguments, *session.posargs]
+    session.run("pytest", *options, env={"OPENBLAS_THREAD_TIMEOUT": "4"})
+
+
 @nox.session
 def tests(session):
     """Run the tests, the docstrings' examples and the code in the manual."""
-    session.install("-e", ".[testing,plot,io]")
-    session.run("pytest", "-q", *session.posargs)
+    on_two_cores(session)
 
 
 @nox.session
 def slow(session):
-    """Run the tests that take a minute or more."""
-    session.install("-e", ".[testing,plot,io]")
-    session.run("pytest", "-q", "-m", "slow")
+    """Run the overfitting example, and the law kit on broken adapters and large spaces."""
+    on_two_cores(session, "-m", "slow")
 
 
 @nox.session
 def oldest(session):
     """Run the tests with the oldest NumPy and SciPy that are supported."""
-    session.install("-e", ".[testing,plot,io]", "numpy==1.26.*", "scipy==1.12.*")
-    session.run("pytest", "-q", *session.posargs)
+    on_two_cores(session, pins=["numpy==1.26.*", "scipy==1.12.*"])
 
 
 @nox.session

@@ -43,8 +43,11 @@ def main(command=None, *arguments):
         install(command, "-e", ".[plot,io]")
         return subprocess.call([PYTHON, examples[name], *rest])
     if command == "test":
-        install(command, "-e", ".[testing,plot,io]")
-        return subprocess.call([PYTHON, "-m", "pytest", "-q", *arguments], cwd=ROOT)
+        install(command, "-e", ".[testing,plot,io]", "pytest-xdist")
+        # Idle BLAS threads would otherwise spin on the cores of the other workers.
+        os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "4")
+        workers = ["-n", "auto", "--maxprocesses", "4", "--dist", "worksteal"]
+        return subprocess.call([PYTHON, "-m", "pytest", "-q", *workers, *arguments], cwd=ROOT)
     if command == "nox":
         install(command, "nox")
         return subprocess.call([PYTHON, "-m", "nox", *arguments], cwd=ROOT)

@@ -11,6 +11,9 @@ from support import K, laplacian, normal, spd
 import morfunc as mf
 from morfunc.testing import check_model, check_operator, check_space
 
+# Shrinking some eighty counterexamples takes its time.
+pytestmark = pytest.mark.slow
+
 DIM = 6
 MATRIX = spd(np.random.default_rng(0), DIM, True) + normal(np.random.default_rng(1), DIM, DIM) / 4
 

@@ -49,7 +49,12 @@ SPACES = {
 }
 
 
-@pytest.mark.parametrize("name", SPACES)
+def names(subjects):
+    slow = [pytest.mark.slow]
+    return [pytest.param(name, marks=slow if "large" in name else []) for name in subjects]
+
+
+@pytest.mark.parametrize("name", names(SPACES))
 def test_spaces(name):
     space, make = SPACES[name]
     applied = testing.check_space(space, make)
@@ -85,7 +90,7 @@ OPERATORS = {
 }
 
 
-@pytest.mark.parametrize("name", OPERATORS)
+@pytest.mark.parametrize("name", names(OPERATORS))
 def test_operators(name):
     applied = testing.check_operator(OPERATORS[name])
     assert {"linearity", "jacobian", "double_precision"} < set(applied)

@@ -63,20 +63,20 @@ class Harness:
         choices = [1, 2, 3, 3, 5, 17, most]
         if self.large:
             choices = [1, 3, most, most] if many else [1, 2, 3]
-        return case.draw(st.sampled_from(choices))
+        return case.choose(choices)
 
     def array(self, case: Case, name: str, count: int, is_complex: bool) -> Array:
         """Draw the entries of some vectors, at times tiny or huge, with some of them zero."""
         array = numbers((self.space.dim, count), case.draw(SEEDS), is_complex)
-        array *= case.draw(st.sampled_from([1, 1, 2.0**-70, 2.0**40]))
-        if count > 1 and case.draw(st.sampled_from([False, False, True])):
+        array *= case.choose([1, 1, 2.0**-70, 2.0**40])
+        if count > 1 and case.choose([False, False, True]):
             array[:, 0] = 0
         return case.note(name, array)
 
 
 def small(case: Case, name: str, shape: tuple[int, ...], is_complex: bool) -> Array:
     """Draw coefficients. Those of complex vectors may be real, too."""
-    is_complex = is_complex and case.draw(st.sampled_from([True, True, False]))
+    is_complex = is_complex and case.choose([True, True, False])
     return case.note(name, numbers(shape, case.draw(SEEDS), is_complex))
 
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import inspect
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NoReturn, TypeVar
 from unittest import SkipTest
 
@@ -24,6 +25,12 @@ ROUGH = 1e-5
 FINE = 1e-12
 
 
+@functools.cache
+def _positions(count: int) -> st.SearchStrategy[int]:
+    # Making a strategy takes longer than drawing from it.
+    return st.sampled_from(range(count))
+
+
 class Case:
     """One example: draws its inputs, and remembers them for the report."""
 
@@ -33,6 +40,11 @@ class Case:
 
     def draw(self, strategy: st.SearchStrategy[T], name: str | None = None) -> T:
         value = self._data.draw(strategy)
+        return value if name is None else self.note(name, value)
+
+    def choose(self, options: Sequence[T], name: str | None = None) -> T:
+        """Draw one of some options; a counterexample shrinks to the first."""
+        value = options[self.draw(_positions(len(options)))]
         return value if name is None else self.note(name, value)
 
     def note(self, name: str, value: T) -> T:

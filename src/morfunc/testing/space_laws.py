@@ -9,7 +9,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from hypothesis import strategies as st
 
 from morfunc._base.checks import Array
 from morfunc.protocols import VectorSpace
@@ -101,9 +100,9 @@ def _draw(
         c = case.note("c", small(case, "c", (n, m), fields[1]) / size)
         return _Call(member, (_Vectors(x), c), _Vectors(x @ c), n * largest(x) * largest(c))
     if member in ("scale", "axpy"):
-        a: Any = small(case, "a", case.draw(st.sampled_from([(), (n,)])), fields[1])
+        a: Any = small(case, "a", case.choose([(), (n,)]), fields[1])
         if not a.ndim:
-            a = case.draw(st.sampled_from([a.item(), a.item(), 1.0, -1.0, 0.0]))
+            a = case.choose([a.item(), a.item(), 1.0, -1.0, 0.0])
         a = case.note("a", a / size)
         if member == "scale":
             return _Call(member, (a, _Vectors(x)), _Vectors(a * x))
@@ -112,7 +111,7 @@ def _draw(
         arguments = (a, _Vectors(x), _Vectors(y))
         return _Call(member, arguments, _Vectors(a * x + y), largest(a * x) + largest(y))
     if member == "concat":
-        length = case.draw(st.sampled_from([2, 3, 1, 12]), "parts of [x, y, x[0], y[0], ...]")
+        length = case.choose([2, 3, 1, 12], "parts of [x, y, x[0], y[0], ...]")
         parts = [x, y, *[x[:, :1], y[:, :1]] * 5][:length]
         return _Call(member, (list(map(_Vectors, parts)),), _Vectors(np.hstack(parts)))
     products = x.conj().T @ y
@@ -167,7 +166,7 @@ def unsorted_and_repeated_indices(h: Harness, case: Case) -> None:
 
 def empty_arrays(h: Harness, case: Case) -> None:
     """Every member works with no vectors, no indices and no coefficients."""
-    lengths = case.draw(st.sampled_from([(0, 0), (0, 2), (2, 0)]))
+    lengths = case.choose([(0, 0), (0, 2), (2, 0)])
     for call in _for_each_member(h, case, lengths=lengths):
         call.verify(h, call.run(h))
 
@@ -182,7 +181,7 @@ def complex_data(h: Harness, case: Case) -> None:
 
 def imaginary_parts_are_never_dropped(h: Harness, case: Case) -> None:
     """Real with complex is promoted to complex, or raises."""
-    fields = case.draw(st.sampled_from([(False, True), (True, False)][: 1 + h.complex]))
+    fields = case.choose([(False, True), (True, False)][: 1 + h.complex])
     for call in _for_each_member(h, case, fields=fields):
         # A real space cannot be given complex vectors, but it can be given complex numbers.
         if not h.complex and call.member not in ("scale", "lincomb", "axpy"):
@@ -247,7 +246,7 @@ def double_precision(h: Harness, case: Case) -> None:
 
 def tiny_and_huge_numbers(h: Harness, case: Case) -> None:
     """No coefficient is too small to count, and amax neither overflows nor underflows."""
-    size = case.draw(st.sampled_from([2.0**600, 2.0**-600]))
+    size = case.choose([2.0**600, 2.0**-600])
     for member in ("amax", "scale", "axpy", "lincomb"):
         case.inputs = {"member": member}
         call = _draw(h, case, member, fields=(h.field(case),) * 2, size=size)
@@ -294,7 +293,7 @@ def numpy_conversion(h: Harness, case: Case) -> None:
     """from_numpy and to_numpy keep every digit, with vectors as columns."""
     if not hasattr(h.space, "from_numpy") and not hasattr(h.space, "to_numpy"):
         skip("the space has neither")
-    x = h.array(case, "x", case.draw(st.sampled_from([2, 1, 0, 3])), h.field(case))
+    x = h.array(case, "x", case.choose([2, 1, 0, 3]), h.field(case))
     for call in (_Call("from_numpy", (x,), _Vectors(x)), _Call("to_numpy", (_Vectors(x),), x)):
         if hasattr(h.space, call.member):
             call.verify(h, call.run(h), 0)

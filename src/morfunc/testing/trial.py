@@ -111,7 +111,7 @@ class Trial:
             return case.note(name, self.direction(case, name, count) + self._middle)
         x = (side or self.source).array(case, name, count, is_complex)
         # A few huge rows would hide any fault in the rest.
-        if self._damping is not None and not case.draw(st.sampled_from([False, False, True])):
+        if self._damping is not None and not case.choose([False, False, True]):
             x *= self._damping
         return case.note(name, x)
 
