@@ -69,3 +69,23 @@ def test_ngsolve_forms_that_are_unsymmetric_or_complex(complex_):
     (function,) = adapter.functions(operator.apply_inverse(load), space)
     assert function(space.mesh(0.3, 0.8)) == pytest.approx(0.3)
     close(operator.apply(adapter.vectors(function)), load)
+
+
+@pytest.mark.ngsolve
+@pytest.mark.parametrize("storage", [False, True])
+def test_ngsolve_dofs_that_are_fixed_or_unused_get_unit_rows_and_columns(storage):
+    import ngsolve as ng
+    from ngsolve.meshes import MakeStructured2DMesh
+
+    from morfunc.adapters import ngsolve as adapter
+
+    space = ng.H1(MakeStructured2DMesh(nx=2, ny=2), order=2, dirichlet="left")
+    space.SetCouplingType(space.ndof - 1, ng.COUPLING_TYPE.UNUSED_DOF)
+    space.FreeDofs()[space.ndof - 1] = False
+    u, v = space.TnT()
+    form = ng.BilinearForm(ng.grad(u) * ng.grad(v) * ng.dx, symmetric_storage=storage)
+    operator, free = adapter.operator(form), np.array(list(space.FreeDofs()))
+    units = mf.VectorArray(operator.source, operator.source.from_numpy(np.eye(space.ndof)))
+    plain = np.array([(form.mat * x).Evaluate().FV().NumPy().copy() for x in units.data]).T
+    close(operator.apply(units).to_numpy(), plain * np.outer(free, free) + np.diag(~free))
+    close(operator.apply_inverse(operator.apply(units)), units)

@@ -165,12 +165,13 @@ class Operator:
 
     @functools.cached_property
     def _inverse(self) -> Any:
+        # NGSolve's UMFPACK gives wrong solutions for a matrix that stores one triangle.
+        triangle = "Symmetric" in type(self.matrix).__name__
+        name = "sparsecholesky" if triangle and self.inverse == "umfpack" else self.inverse
         try:
-            return self.matrix.Inverse(self.fes.FreeDofs(), inverse=self.inverse)
+            return self.matrix.Inverse(self.fes.FreeDofs(), inverse=name)
         except Exception as error:  # NGSolve's own type derives from nothing closer.
-            raise mf.SolverError(
-                f"NGSolve cannot factorize with {self.inverse}: {error}"
-            ) from error
+            raise mf.SolverError(f"NGSolve cannot factorize with {name}: {error}") from error
 
     def _map(self, matrix: Any, u: mf.VectorArray[Any]) -> mf.VectorArray[Any]:
         images = [x.CreateVector() for x in u.data]
