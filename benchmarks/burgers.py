@@ -4,20 +4,12 @@ Each runs in a process of its own, whose peak resident memory is reported.
 """
 
 import multiprocessing
-import resource
-import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import report
 
 import morfunc as mf
-
-
-def peak():
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (
-        1e9 if sys.platform == "darwin" else 1e9 / 1024
-    )
 
 
 def offline():
@@ -32,7 +24,7 @@ def offline():
 
 def pipeline():
     seconds, (fom, rom) = report.timed(offline)
-    memory, fresh, errors = peak(), fom.parameters.random(10), []
+    memory, fresh, errors = report.peak(), fom.parameters.random(10), []
     online = report.race(lambda: [rom.solve(mu) for mu in fresh], rounds=15)[0] / len(fresh)
     for mu in fresh:
         u = fom.solve(mu)
@@ -50,7 +42,7 @@ def full_size():
     seconds, u = report.timed(lambda: fom.solve(1.5, keep=-1))
     return [
         ("480 × 240 × 240 cells, 600 steps", seconds, 600, "s"),
-        ("  memory", peak(), 3, "GB"),
+        ("  memory", report.peak(), 3, "GB"),
         ("  change of the mean", abs(u.to_numpy().mean() - 0.5), 1e-12, "absolute"),
     ]
 

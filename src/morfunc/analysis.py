@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from morfunc._base.checks import Array, as_count, describe, read_only
+from morfunc._base.pools import run
 from morfunc._base.progress import ProgressOption, reporting
-from morfunc._base.record import Record, record
+from morfunc._base.record import Record, cached, record
 from morfunc.errors import InputError, InputTypeError, SolverError
 from morfunc.models.equations import Equations
 from morfunc.models.parts import as_products
 from morfunc.models.reduced import ReducedModel
 from morfunc.operators.fixed import jacobian
-from morfunc.parallel.maps import run
 from morfunc.parameters.samples import Mu, Samples
 from morfunc.protocols import Model, Operator
 from morfunc.reduction.snapshots import Training, solve, training_samples
@@ -166,7 +166,7 @@ def error_analysis(
         raise InputError(f"sizes must list one or more sizes, got {describe(sizes)}")
     named = as_products(getattr(fom, "products", None) if products is None else products, fom.space)
     norms = {"errors": getattr(fom, "product", None)} | {f"errors {n}": p for n, p in named}
-    task = functools.partial(_compare, [rom.truncate(n) for n in chosen], fom, norms)
+    task = functools.partial(_compare, _Truncations(rom, tuple(chosen)), fom, norms)
     results = []
     with reporting(progress, "error_analysis", len(points)) as report:
         for result in run(task, points, pool):
@@ -180,10 +180,25 @@ def error_analysis(
     return ErrorAnalysis(points, read_only(np.array(chosen)), full_time, tuple(arrays))
 
 
+@record
+class _Truncations(Record):
+    """They share one basis, on a worker too."""
+
+    rom: ReducedModel
+    sizes: tuple[int, ...]
+
+    def __attrs_post_init__(self) -> None:
+        _ = self.roms  # A size that does not fit is an error before any solve.
+
+    @cached
+    def roms(self) -> list[ReducedModel]:
+        return [self.rom.truncate(size) for size in self.sizes]
+
+
 def _compare(
-    roms: list[ReducedModel], fom: Any, norms: dict[str, Operator | None], mu: Mu
+    truncations: _Truncations, fom: Any, norms: dict[str, Operator | None], mu: Mu
 ) -> tuple[float, list[dict[str, float]]]:
-    start = time.perf_counter()
+    roms, start = truncations.roms, time.perf_counter()
     u = solve(fom, 1, mu)
     seconds = time.perf_counter() - start
     outputs = np.zeros(0)

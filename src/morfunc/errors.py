@@ -15,6 +15,7 @@ __all__ = [
     "MorfuncError",
     "MorfuncWarning",
     "OutOfRangeError",
+    "ParallelError",
     "SolverError",
     "UnknownNameError",
 ]
@@ -74,6 +75,10 @@ class FileAccessError(MorfuncError, OSError):
 
 class MissingFileError(FileAccessError, FileNotFoundError):
     """A file does not exist."""
+
+
+class ParallelError(MorfuncError, RuntimeError):
+    """Another process has left, or has failed with an error that cannot be passed on as it is."""
 
 
 class MissingPackageError(MorfuncError, ImportError):

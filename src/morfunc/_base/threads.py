@@ -10,15 +10,14 @@ import functools
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
 
-_NAME = "morfunc"
 #: Reading this many numbers takes about a millisecond, which repays starting a thread.
 _ENTRIES_PER_THREAD = 2**20
 
@@ -38,6 +37,31 @@ class _Limit:
     users = 0
     threads = 1
     limiter: Any = None
+
+
+class _Thread(threading.local):
+    #: Whether this is one of several workers, which between them use the cores already.
+    worker = False
+
+
+_THREAD = _Thread()
+
+
+def limit_blas(threads: int) -> None:
+    """Lower the number of BLAS threads for good."""
+    for library in _blas().lib_controllers:
+        library.set_num_threads(min(threads, library.num_threads))
+
+
+@contextmanager
+def one_core() -> Iterator[None]:
+    """Keep what this thread computes on one core."""
+    before, _THREAD.worker = _THREAD.worker, True
+    try:
+        with serial_blas():
+            yield
+    finally:
+        _THREAD.worker = before
 
 
 @contextmanager
@@ -61,30 +85,31 @@ def serial_blas() -> Iterator[int]:
                 _Limit.limiter.restore_original_limits()
 
 
-def ordered_map(
-    function: Callable[[T], R], items: Iterable[T], pool: Executor, window: int
-) -> Iterator[R]:
-    """Like ``pool.map``, but with at most `window` tasks in flight, which bounds memory."""
-    pending: deque[Future[R]] = deque()
-    try:
-        for item in items:
-            pending.append(pool.submit(function, item))
-            if len(pending) >= window:
-                yield pending.popleft().result()
-        while pending:
-            yield pending.popleft().result()
-    finally:
-        for future in pending:
-            future.cancel()
+def _workers(count: int) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(count, "morfunc", lambda: setattr(_THREAD, "worker", True))
 
 
 def thread_map(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
     """Map a function that spends its time in NumPy over the items, in order, on all cores."""
-    if len(items) <= 1:
+    if len(items) <= 1 or _THREAD.worker:
         yield from map(function, items)
         return
-    with serial_blas() as threads, ThreadPoolExecutor(threads, _NAME) as pool:
-        yield from ordered_map(function, items, pool, window=4 * threads)
+    pending: deque[Future[R]] = deque()
+    with serial_blas() as threads, _workers(threads) as pool:
+        if threads == 1:
+            yield from map(function, items)
+            return
+        try:
+            # Unlike `pool.map`, this starts only a few tasks ahead, which bounds memory.
+            for item in items:
+                pending.append(pool.submit(function, item))
+                if len(pending) >= 4 * threads:
+                    yield pending.popleft().result()
+            while pending:
+                yield pending.popleft().result()
+        finally:
+            for future in pending:
+                future.cancel()
 
 
 def in_parts(function: Callable[[slice], R], rows: int, entries: int) -> list[R]:
@@ -93,10 +118,10 @@ def in_parts(function: Callable[[slice], R], rows: int, entries: int) -> list[R]
     Inside `serial_blas` a large pass is shared among threads. Outside, BLAS does that itself.
     """
     parts = min(_Limit.threads, entries // _ENTRIES_PER_THREAD) if _Limit.users else 1
-    if parts <= 1 or threading.current_thread().name.startswith(_NAME):
+    if parts <= 1 or _THREAD.worker:
         return [function(slice(0, rows))]
     first, *rest = chunks(rows, -(-rows // parts))
-    with ThreadPoolExecutor(parts, _NAME) as pool:
+    with _workers(parts) as pool:
         others = [pool.submit(function, part) for part in rest]
         return [function(first), *(future.result() for future in others)]
 

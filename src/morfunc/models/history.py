@@ -41,6 +41,9 @@ class History(Record):
     training, validation_errors
         Of an adaptive search: its final training set, and the largest criterion on its validation
         set for each of the `sizes`; NaN for those that were taken over from `start`.
+    checked
+        Whether ``errors[i]`` was measured on the whole training set. Only a lazy search has steps
+        where it was not, and it never ends on one.
     """
 
     method: str = "project"
@@ -52,6 +55,12 @@ class History(Record):
     singular_values: Array = attrs.field(default=(), converter=_reals)
     training: Samples | None = None
     validation_errors: Array = attrs.field(default=(), converter=_reals)
+    checked: Array = attrs.field(default=())
+
+    def __attrs_post_init__(self) -> None:
+        given = np.array(self.checked, bool)
+        fits = given.shape == self.errors.shape
+        self._set(checked=read_only(given if fits else np.ones(self.errors.shape, bool)))
 
     def _truncated(self, size: int, lifts: int) -> History:
         steps = int((self.sizes <= size).sum())
@@ -62,6 +71,7 @@ class History(Record):
             selected=self.selected and self.selected[: max(steps - 1, 0)],
             singular_values=self.singular_values[: max(size - lifts, 0)],
             validation_errors=self.validation_errors[:steps],
+            checked=self.checked[:steps],
         )
 
     def __repr__(self) -> str:
@@ -69,4 +79,5 @@ class History(Record):
         if not len(self.errors):
             return f"<History: {self.method}{stop}>"
         fall = f"{self.criterion} from {self.errors[0]:.2e} to {self.errors[-1]:.2e}"
-        return f"<History: {self.method}, largest {fall}{stop}>"
+        part = "" if self.checked[-1] else " on part of the training set"
+        return f"<History: {self.method}, largest {fall}{part}{stop}>"

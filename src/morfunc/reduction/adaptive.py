@@ -9,6 +9,7 @@ from typing import Literal
 import numpy as np
 
 from morfunc._base.checks import Array, as_count, as_tolerance
+from morfunc._base.pools import job_on
 from morfunc._base.progress import ProgressOption
 from morfunc.errors import InputError
 from morfunc.models.history import History
@@ -74,9 +75,10 @@ def adaptive_greedy(
         raise InputError(f"overfit is a ratio of at least 1, got {overfit}")
     # A stream of its own, so that `parameters.random` with the same seed gives fresh points.
     rng = np.random.default_rng(as_count(seed, "seed")).spawn(1)[0]
-    search = _AdaptiveSearch(model, criterion, dual, progress, pool)
-    search.prepare(validation, overfit, rng)
-    return search.run(limits, start)
+    with job_on(pool) as job:
+        search = _AdaptiveSearch(model, criterion, dual, progress, job)
+        search.prepare(validation, overfit, rng)
+        return search.run(limits, start)
 
 
 class _AdaptiveSearch(Search):
@@ -102,7 +104,7 @@ class _AdaptiveSearch(Search):
         self._validated = 0.0
         self._log: list[float] = []
 
-    def errors(self) -> Array:
+    def errors(self, *, whole: bool = False, including: int | None = None) -> Array:
         errors, rom = super().errors(), self.projection.reduced()
         unseen = self._validation.errors(rom, self.projection)
         self._validated = float(unseen.max())

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from concurrent.futures import Executor
-
 import numpy as np
 
 from morfunc._base.checks import Array, describe
+from morfunc._base.pools import Pool
 from morfunc._base.progress import ProgressOption
 from morfunc._base.threads import chunks
 from morfunc.errors import InputError
@@ -14,7 +13,7 @@ from morfunc.models.reduced import ReducedModel
 from morfunc.parameters.samples import Samples
 from morfunc.protocols import Model
 from morfunc.reduction.projection import Projection
-from morfunc.reduction.snapshots import Snapshots, Training, snapshots, training_samples
+from morfunc.reduction.snapshots import Snapshots, Training, take_snapshots, training_samples
 from morfunc.reduction.sweep import batches
 from morfunc.vectors.array import Vectors
 
@@ -43,7 +42,7 @@ class Points:
         training: Training,
         criterion: str,
         progress: ProgressOption,
-        pool: Executor | None,
+        pool: Pool,
     ) -> None:
         self.samples = training_samples(model, training)
         self._criterion, self._pool = criterion, pool
@@ -52,7 +51,7 @@ class Points:
         exact = isinstance(training, Snapshots) and training.compress is None
         if criterion == "error" or exact:
             given = training if exact else self.samples
-            self._solutions = snapshots(model, given, progress=progress, pool=pool).vectors
+            self._solutions = take_snapshots(model, given, None, progress, pool).vectors
             equations = getattr(model, "model", model)
             if len(self._solutions) != len(equations._at_states(self.samples)):  # type: ignore[union-attr]
                 raise InputError("these snapshots are of a model with another number of time steps")
@@ -63,18 +62,23 @@ class Points:
         length = len(self._solutions) // len(self.samples)
         return self._solutions[index * length : (index + 1) * length]
 
-    def errors(self, rom: ReducedModel, projection: Projection) -> Array:
-        """Return the criterion at every parameter, for the projection's current `rom`."""
+    def errors(
+        self, rom: ReducedModel, projection: Projection, among: Array | None = None
+    ) -> Array:
+        """Return the criterion at all parameters or some, for the projection's current `rom`."""
         if self._criterion != "error" or self._solutions is None:
             measure = _output_estimates if self._criterion == "output" else _estimates
-            return np.concatenate(list(batches(measure, rom, self.samples, self._pool)))
-        u = np.hstack(list(batches(ReducedModel._solutions, rom, self.samples, self._pool)))
+            return np.concatenate(list(batches(measure, rom, self.samples, self._pool, among)))
+        u = np.hstack(list(batches(ReducedModel._solutions, rom, self.samples, self._pool, among)))
+        states = np.arange(len(self._solutions)).reshape(len(self.samples), -1)
+        states = states if among is None else states[among]
         basis, product = projection.basis, projection.fom.product
-        parts = chunks(u.shape[1], _BLOCK)
-        norms = np.concatenate(
-            [(self._solutions[p] - basis @ u[:, p]).norm(product) for p in parts]
+        errors = (
+            self._solutions[states.ravel()[part]] - basis @ u[:, part]
+            for part in chunks(states.size, _BLOCK)
         )
-        return np.hypot.reduce(norms.reshape(len(self.samples), -1), axis=1)  # type: ignore[no-any-return]
+        norms = np.concatenate([error.norm(product) for error in errors])
+        return np.hypot.reduce(norms.reshape(states.shape), axis=1)  # type: ignore[no-any-return]
 
 
 def _estimates(rom: ReducedModel, samples: Samples) -> Array:

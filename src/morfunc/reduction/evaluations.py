@@ -10,7 +10,9 @@ from morfunc.operators.base import UNIT, apply, expand, is_constant
 from morfunc.operators.field import FieldOperator
 from morfunc.operators.interpolated import Sandwich
 from morfunc.parameters.samples import Mu
+from morfunc.protocols import VectorSpace
 from morfunc.vectors.array import Vectors, vectors
+from morfunc.vectors.numpy_space import NumpySpace
 
 
 class SlowTerm(NamedTuple):
@@ -31,6 +33,12 @@ class SlowTerm(NamedTuple):
     @property
     def is_field(self) -> bool:
         return isinstance(self.factors.core, FieldOperator)
+
+    @property
+    def space(self) -> VectorSpace[Any]:
+        """The space of the evaluations."""
+        core = self.factors.core
+        return NumpySpace(core._values.count) if isinstance(core, FieldOperator) else core.range
 
     def evaluate(self, u: Vectors | None, mu: Mu) -> Vectors:
         """Return what is to be interpolated, at one state."""

@@ -5,9 +5,11 @@ from __future__ import annotations
 from concurrent.futures import Executor
 from typing import Literal
 
+from morfunc._base.pools import job_on
 from morfunc._base.progress import ProgressOption
 from morfunc.models.reduced import ReducedModel
 from morfunc.protocols import Model
+from morfunc.reduction.lazy import LazySearch
 from morfunc.reduction.search import Limits, Search
 from morfunc.reduction.snapshots import Training
 
@@ -23,6 +25,7 @@ def greedy(
     criterion: Literal["estimate", "output", "error"] | None = None,
     dual: bool = False,
     modes: int = 1,
+    lazy: bool | int = False,
     progress: ProgressOption = None,
     pool: Executor | None = None,
 ) -> ReducedModel:
@@ -54,6 +57,9 @@ def greedy(
         corrected, so that their error and its bound are products of two small factors.
     modes
         How many modes of a trajectory a step adds. More take fewer solves, for a larger basis.
+    lazy
+        For a huge training set: let a step look at just this many promising parameters, or at
+        4,096 for `True`. The whole set is swept now and then, and always before the search stops.
     progress, pool
         As in `snapshots`.
 
@@ -66,6 +72,11 @@ def greedy(
     ('rtol', True)
     """
     limits = Limits.checked(size, rtol, atol, modes)
-    search = Search(model, criterion, dual, progress, pool)
-    search.training.append(search.points(training))
-    return search.run(limits, start)
+    with job_on(pool) as job:
+        search = (LazySearch if lazy is not False else Search)(
+            model, criterion, dual, progress, job
+        )
+        search.training.append(search.points(training))
+        if isinstance(search, LazySearch):
+            search.prepare(lazy)
+        return search.run(limits, start)

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from concurrent.futures import Executor
 from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
 
 from morfunc._base.checks import Array, as_count, as_tolerance, describe
+from morfunc._base.pools import Pool
 from morfunc._base.progress import ProgressOption, reporting
 from morfunc._base.threads import serial_blas
 from morfunc.errors import InputTypeError
@@ -31,6 +31,9 @@ _DEFAULT_RTOL = 1e-6
 _GAIN = 0.25
 #: A mode this far below the first is not worth a place in the basis yet.
 _SIGNIFICANT = 1e-4
+#: Of the errors this close to the largest, the first is taken. So rounding, which differs with the
+#: pool and the number of ranks, does not decide between parameters that mirror each other.
+_TIE = 1e-9
 
 
 class Limits(NamedTuple):
@@ -72,7 +75,7 @@ class Search:
         criterion: str | None,
         dual: bool,
         progress: ProgressOption,
-        pool: Executor | None,
+        pool: Pool,
     ) -> None:
         self.model, self._progress, self._pool = model, progress, pool
         self.projection = PrimalDualProjection(model) if dual else Projection(model)
@@ -82,6 +85,9 @@ class Search:
         self._sizes: list[int] = []
         self._largest: list[float] = []
         self._selected: list[Array] = []
+        self._checked: list[bool] = []
+        #: Whether the last `errors` looked at the whole training set.
+        self.whole = True
 
     def points(self, training: Training) -> Points:
         return Points(self.model, training, self.criterion, self._progress, self._pool)
@@ -97,24 +103,34 @@ class Search:
             if start is not None:
                 self._resume(start, limits.size)
                 errors = self.errors()
+            doubt = False
             while True:
-                worst, n = int(errors.argmax()), len(projection.basis)
-                self.log(n, errors[worst])
-                report(n, float(errors[worst]))
+                n = len(projection.basis)
+                if not self.whole and (doubt or limits.reached(n, self.largest(errors), first)):
+                    errors = self.errors(whole=True)
+                worst, checked = int((errors >= (1 - _TIE) * errors.max()).argmax()), self.whole
+                self.log(n, errors.max())
+                report(n, float(errors.max()))
                 if reason := limits.reached(n, self.largest(errors), first):
                     return self._result(n, reason)
                 mu, solution = self._snapshot(worst, limits.size)
                 room = min(limits.modes, projection.room(limits.size) or limits.modes)
-                if not projection.extend(_directions(solution, projection, room)):
+                doubt = not projection.extend(_directions(solution, projection, room))
+                if not doubt:
+                    projection.enrich(mu)
+                    before, errors = errors[worst], self.errors(including=worst)
+                    doubt = len(solution) == 1 and errors[worst] > _GAIN * before
+                # Only the worst parameter of the whole set can show that nothing is left to gain.
+                if doubt and checked:
                     return self._result(n, "rank")
-                projection.enrich(mu)
-                before, errors = errors[worst], self.errors()
-                if len(solution) == 1 and errors[worst] > _GAIN * before:
-                    return self._result(n, "rank")
-                self._selected.append(mu._array)
+                if len(projection.basis) > n:
+                    self._selected.append(mu._array)
 
-    def errors(self) -> Array:
-        """Return the criterion at every training parameter, for the basis as it stands."""
+    def errors(self, *, whole: bool = False, including: int | None = None) -> Array:
+        """Return the criterion at every training parameter, for the basis as it stands.
+
+        A lazy search may leave some out as zero, unless told to look at them.
+        """
         rom = self.projection.reduced()
         return np.concatenate([points.errors(rom, self.projection) for points in self.training])
 
@@ -123,13 +139,17 @@ class Search:
         return float(errors.max())
 
     def log(self, size: int, largest: float) -> None:
+        if self._sizes and self._sizes[-1] == size:
+            del self._sizes[-1], self._largest[-1], self._checked[-1]
         self._sizes.append(size)
         self._largest.append(largest)
+        self._checked.append(self.whole)
 
     def history(self, reason: str) -> History:
         selected = self.projection.fom.parameters.samples(self._selected)
         sizes, errors = np.array(self._sizes), np.array(self._largest)
-        return History(self.name, reason, self.criterion, sizes, errors, selected)
+        checked = np.array(self._checked)
+        return History(self.name, reason, self.criterion, sizes, errors, selected, checked=checked)
 
     def _snapshot(self, index: int, steps: int | None) -> tuple[Mu, Vectors]:
         position = index
@@ -159,6 +179,7 @@ class Search:
         if history.criterion == self.criterion:
             self._sizes, self._largest = list(history.sizes[:-1]), list(history.errors[:-1])
             self._selected = list(history.selected._array)
+            self._checked = list(history.checked[:-1])
 
     def _result(self, size: int, reason: str) -> ReducedModel:
         rom = self.projection.reduced(self.projection.basis.joined())

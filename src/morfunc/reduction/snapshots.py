@@ -11,6 +11,7 @@ import attrs
 import numpy as np
 
 from morfunc._base.checks import Array, as_tolerance, describe, read_only, require_members
+from morfunc._base.pools import Pool, run
 from morfunc._base.progress import ProgressOption, reporting
 from morfunc._base.record import Record, record
 from morfunc.errors import InputError, InputTypeError, SolverError
@@ -18,13 +19,12 @@ from morfunc.linalg.streaming import Stream
 from morfunc.models.equations import Equations
 from morfunc.models.stationary import StationaryModel
 from morfunc.operators.base import naming
-from morfunc.parallel.maps import run
 from morfunc.parameters.samples import Mu, Samples
 from morfunc.parameters.space import as_parameter_space
 from morfunc.protocols import Model
 from morfunc.reduction.evaluations import slow_terms
 from morfunc.reduction.projection import equations_of
-from morfunc.vectors.array import Vectors, as_vectors, concat, owned
+from morfunc.vectors.array import Vectors, as_vectors, concat, owned, wrap
 
 #: From this many solves on, preparing for them costs less than it saves.
 _OFTEN = 5
@@ -96,7 +96,7 @@ def snapshots(
     progress
         `None` for a bar on a terminal, a bool, or a function that takes a `Progress`.
     pool
-        An executor to solve on.
+        An executor to solve on. Each of its workers is sent the model once.
 
     Examples
     --------
@@ -105,6 +105,12 @@ def snapshots(
     >>> mf.snapshots(fom, fom.parameters.grid(3)).vectors
     <VectorArray: 9 in NumpySpace(41)>
     """
+    return take_snapshots(model, training, compress, progress, pool)
+
+
+def take_snapshots(
+    model: Model, training: Training, compress: float | None, progress: ProgressOption, pool: Pool
+) -> Snapshots:
     samples = training_samples(model, training)
     if isinstance(training, Snapshots):
         if compress not in (None, training.compress):
@@ -115,14 +121,15 @@ def snapshots(
         as_tolerance(compress, "compress")
         compress = None  # One vector per parameter leaves nothing to compress.
     terms = [] if compress is None else slow_terms(model)
-    task = functools.partial(_solution, model, len(samples))
+    task = functools.partial(_solution, len(samples))
     if compress is not None:
-        task = functools.partial(_compressed, model, as_tolerance(compress, "compress"))
-    columns: list[list[Vectors]] = [[] for _ in range(1 + len(terms))]
+        task = functools.partial(_compressed, as_tolerance(compress, "compress"))
+    spaces = [model.space, *(term.space for term in terms)]
+    columns: list[list[Vectors]] = [[] for _ in spaces]
     with reporting(progress, "snapshots", len(samples)) as report:
-        for results in run(task, samples, pool):
-            for column, result in zip(columns, results, strict=True):
-                column.append(result)
+        for results in run(task, samples, pool, kept=[model]):
+            for column, space, data in zip(columns, spaces, results, strict=True):
+                column.append(wrap(space, data))
             report(len(columns[0]))
     counts = np.array(list(map(len, columns[0])))
     # Each list is let go of as soon as it is joined.
@@ -131,11 +138,14 @@ def snapshots(
     return data
 
 
-def _solution(model: Model, count: int, mu: Mu) -> list[Vectors]:
-    return [solve(model, count, mu)]
+# These return bare containers, since a space that comes back from a worker is a copy.
 
 
-def _compressed(model: Any, rtol: float, mu: Mu) -> list[Vectors]:
+def _solution(count: int, model: Model, mu: Mu) -> list[Any]:
+    return [solve(model, count, mu).data]
+
+
+def _compressed(rtol: float, model: Any, mu: Mu) -> list[Any]:
     """Return the scaled modes of one trajectory, and those of each slow term's evaluations."""
     states, terms = Stream(getattr(model, "product", None), rtol=rtol), slow_terms(model)
     streams = [Stream(None, rtol=rtol) for _ in terms]
@@ -145,7 +155,7 @@ def _compressed(model: Any, rtol: float, mu: Mu) -> list[Vectors]:
         states.add(u)
         for term, stream in zip(terms, streams, strict=True):
             stream.add(term.evaluate(u, mu if times is None else times[n]))
-    return [stream.scaled_modes() for stream in (states, *streams)]
+    return [stream.scaled_modes().data for stream in (states, *streams)]
 
 
 def samples_of(model: Model, values: Training) -> Samples:

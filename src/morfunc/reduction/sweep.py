@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from morfunc._base.checks import Array, as_finite, describe, read_only
+from morfunc._base.pools import Job, Pool, run
 from morfunc._base.progress import ProgressOption, reporting
 from morfunc._base.record import Record, record
 from morfunc._base.threads import chunks
@@ -17,7 +18,6 @@ from morfunc.errors import CertificationError
 from morfunc.models.equations import Equations
 from morfunc.models.reduced import ReducedModel
 from morfunc.models.stationary import StationaryModel
-from morfunc.parallel.maps import run
 from morfunc.parameters.samples import Mu, Samples
 from morfunc.protocols import Model
 from morfunc.reduction.snapshots import Training, samples_of, solve
@@ -141,18 +141,27 @@ def batches(
     function: Callable[[ReducedModel, Samples], Any],
     rom: ReducedModel,
     samples: Samples,
-    pool: Executor | None,
+    pool: Pool,
+    among: Array | None = None,
 ) -> Iterator[Any]:
-    """Yield ``function(rom, chunk)`` for consecutive chunks of a fitting size."""
-    system = rom._system
+    """Yield ``function(rom, chunk)`` for consecutive chunks of the samples, or of some of them.
+
+    In a job of several sweeps, workers keep the samples and are sent indices.
+    """
+    system, count = rom._system, len(samples if among is None else among)
     size = 1 if system is None else int(np.clip(_CHUNK_ENTRIES // system.entries, 1, _MAX_CHUNK))
     # Chunks of equal length, so that no thread is left with a long one at the end.
-    size = -(-len(samples) // -(-len(samples) // size)) if samples else 1
-    parts = [samples[part] for part in chunks(len(samples), size)] or [samples]
-    small = rom if pool is None else rom.with_(basis=None)
-    return run(
-        functools.partial(function, small), parts, pool, threads=bool(system and system.threads)
-    )
+    size = -(-count // -(-count // size)) if count else 1
+    parts = [part if among is None else among[part] for part in chunks(count, size) or [slice(0)]]
+    task = functools.partial(function, rom if pool is None else rom.with_(basis=None))
+    threads = bool(system and system.threads)
+    if isinstance(pool, Job):
+        return run(functools.partial(_on_part, task), parts, pool, kept=[samples])
+    return run(task, (samples[part] for part in parts), pool, threads=threads)
+
+
+def _on_part(function: Callable[[Samples], Any], samples: Samples, part: slice | Array) -> Any:
+    return function(samples[part])
 
 
 def _reduced(
@@ -175,19 +184,19 @@ def _one_by_one(
     single = functools.partial(_single, model, len(samples), kept is not None)
     for output, u in run(single, samples, pool):
         if kept is not None and u is not None:
-            kept.append(u)
+            kept.append(wrap(model.space, u))
         yield {"outputs": output[None]}
 
 
-def _single(model: Model, count: int, solutions: bool, mu: Mu) -> tuple[Array, Vectors | None]:
+def _single(model: Model, count: int, solutions: bool, mu: Mu) -> tuple[Array, Any]:
     if isinstance(model, Equations) and (solutions or isinstance(model, StationaryModel)):
         u = solve(model, count, mu)
-        return model._output(u, mu), u if solutions else None
+        return model._output(u, mu), u.data if solutions else None
     if hasattr(model, "output"):
         output = np.atleast_1d(as_finite(model.output(mu), f"the output at mu = {mu}"))
-        return output, solve(model, count, mu) if solutions else None
+        return output, solve(model, count, mu).data if solutions else None
     u = solve(model, count, mu)
-    return np.zeros(0), u if solutions else None
+    return np.zeros(0), u.data if solutions else None
 
 
 def _store(table: Columns, part: Columns, start: int, count: int) -> None:
