@@ -62,6 +62,16 @@ def crosscheck(session):
     session.run("pytest", "-q", "benchmarks/crosscheck.py")
 
 
+@nox.session
+def mpi(session):
+    """Run real MPI jobs, an MPIPoolExecutor and an ipyparallel cluster."""
+    session.install("-e", ".[testing,mpi]", "mpich", "ipyparallel")
+    if session.posargs:
+        session.run("python", *session.posargs)
+    else:
+        session.run("pytest", "-q", "tests/parallel", "tests/test_manual.py", "-m", "mpi")
+
+
 def python_312():
     """Find the oldest Python that FEniCSx has wheels for; pyenv may have it without offering it."""
     if sys.version_info >= (3, 12):

@@ -45,6 +45,7 @@ def test_importing_loads_only_the_required_packages():
         "scipy.stats",
         "morfunc.problems",
         "morfunc.io",
+        "mpi4py",
     }
     assert "morfunc.reduction.greedy" in loaded
     assert not late & set(loaded)
@@ -67,7 +68,7 @@ def test_imports_point_up_the_layers():
 
 @pytest.mark.parametrize(
     "name",
-    ["", ".discretize", ".errors", ".io", ".linalg", ".plot", ".problems", ".solvers", ".testing"],
+    ["", *(f".{name}" for name in [*mf._LAZY, "errors", "linalg", "solvers"])],
 )
 def test_every_public_name_exists_and_is_documented(name):
     module = importlib.import_module(f"morfunc{name}")

@@ -47,7 +47,7 @@ from morfunc.vectors.list_space import ListSpace
 from morfunc.vectors.numpy_space import NumpySpace
 
 if TYPE_CHECKING:
-    from morfunc import discretize, io, plot, problems
+    from morfunc import discretize, io, parallel, plot, problems
     from morfunc import testing as testing
 
 __version__ = "0.1.0"
@@ -95,6 +95,7 @@ __all__ = [
     "greedy",
     "io",
     "linalg",
+    "parallel",
     "pipeline",
     "plot",
     "pod",
@@ -108,7 +109,7 @@ __all__ = [
     "vectors",
 ]
 
-_LAZY = ("discretize", "io", "plot", "problems", "testing")
+_LAZY = ("discretize", "io", "parallel", "plot", "problems", "testing")
 
 if not TYPE_CHECKING:  # Type checkers would take a misspelt name for a module.
 

@@ -60,10 +60,14 @@ class Grid(Record):
 
     def sample(self, function: Callable[..., ArrayLike]) -> Array:
         """Return ``function(x, y, z)`` at the cells' centres, as a vector."""
+        return self._sample(function, slice(None))
+
+    def _sample(self, function: Callable[..., ArrayLike], layers: slice) -> Array:
+        """Sample some layers along the first axis."""
         triples = zip(self.box, self.shape, self.widths, strict=True)
-        axes = [low + (np.arange(n) + 0.5) * h for (low, _), n, h in triples]
-        values = as_finite(function(*np.ix_(*axes)), "the sampled function")
-        return np.broadcast_to(values, self.shape).flatten()
+        first, *rest = (low + (np.arange(n) + 0.5) * h for (low, _), n, h in triples)
+        values = as_finite(function(*np.ix_(first[layers], *rest)), "the sampled function")
+        return np.broadcast_to(values, (len(first[layers]), *self.shape[1:])).flatten()
 
 
 @record

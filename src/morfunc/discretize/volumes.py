@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from morfunc._base.checks import Array, describe
 from morfunc._base.record import cached, record
@@ -23,7 +23,7 @@ from morfunc.operators.nonlinear import NonlinearOperator
 from morfunc.parameters.expressions import Parameter
 from morfunc.parameters.samples import Mu
 from morfunc.parameters.space import ParameterSpace, as_parameter_space, gather
-from morfunc.protocols import Operator
+from morfunc.protocols import Operator, VectorSpace
 from morfunc.vectors.array import Vectors, wrap
 from morfunc.vectors.numpy_space import NumpySpace
 
@@ -39,6 +39,7 @@ def finite_volumes(
     numerical_flux: LaxFriedrichs | Upwind | None = None,
     boundary: Any = "periodic",
     vectorized: bool = False,
+    comm: Any = None,
 ) -> VolumeOperator:
     """Return the operator ``u ↦ div flux(u)`` of a first-order finite volume scheme.
 
@@ -62,6 +63,9 @@ def finite_volumes(
     vectorized
         The flux also works if the last axis of `u`, and of the arrays of `mu`, runs over
         parameters. Sweeps of reduced models then call it once per chunk.
+    comm
+        A communicator of mpi4py, among whose ranks the layers along the first axis are shared out.
+        The operator's `sample` then makes vectors.
 
     Examples
     --------
@@ -89,9 +93,12 @@ def finite_volumes(
     rows = enumerate(itertools.chain(*faces), 1)
     inflows = tuple((row, face.value) for row, face in rows if isinstance(face, Inflow))
     space = ParameterSpace([*as_parameter_space(parameters), *gather(v for _, v in inflows)])
-    return VolumeOperator(
-        Scheme(flux, numerical, grid.widths, inflows), grid, faces, space, vectorized
-    )
+    scheme = Scheme(flux, numerical, grid.widths, inflows)
+    if comm is None:
+        return VolumeOperator(scheme, grid, faces, space, vectorized)
+    from morfunc.discretize.slabs import SlabOperator
+
+    return SlabOperator(scheme, grid, faces, space, vectorized, comm)
 
 
 @record
@@ -111,12 +118,12 @@ class VolumeOperator(BaseOperator):
     _vectorized: bool
 
     @cached
-    def source(self) -> NumpySpace:
+    def source(self) -> VectorSpace[Array]:
         """The space of the arguments."""
         return NumpySpace(math.prod(self.grid.shape))
 
     @property
-    def range(self) -> NumpySpace:
+    def range(self) -> VectorSpace[Array]:
         """The space of the results."""
         return self.source
 
@@ -130,20 +137,46 @@ class VolumeOperator(BaseOperator):
         """False."""
         return False
 
+    def sample(self, function: Callable[..., ArrayLike]) -> Vectors:
+        """Return ``function(x, y, z)`` at the cells' centres, as a vector of `source`."""
+        return wrap(self.source, self.grid._sample(function, self._layers)[:, None])
+
+    @property
+    def _layers(self) -> slice:
+        """The layers along the first axis that are held here."""
+        return slice(0, self.grid.shape[0])
+
     def _apply(self, u: Vectors, mu: Mu) -> Vectors:
-        if u.data.dtype.kind == "c":
+        return wrap(self.source, self._evaluate(u.data, None, mu))
+
+    def _evaluate(self, x: Array, beside: Array | None, mu: Mu) -> Array:
+        """Evaluate on `_layers`. `beside` holds the layers below and above, if they are not all."""
+        if x.dtype.kind == "c":
             raise InputError("a finite volume operator takes real vectors")
-        states = u.data.T.reshape(len(u), *self.grid.shape)
+        count, rest = x.shape[1], self.grid.shape[1:]
+        states = x.T.reshape(count, self._layers.stop - self._layers.start, *rest)
+        if beside is None:
+            ends = states[:, self._beside]
+        else:
+            ends = beside.T.reshape(count, len(self._beside), *rest)
         result, errors = np.empty(states.shape), np.geterr()
 
         def work(job: tuple[int, tuple[slice, ...]]) -> None:
             j, tile = job
             with np.errstate(**errors):
-                result[j][tile] = self._scheme.block(self._padded(states[j], tile, mu), mu)
+                result[j][tile] = self._scheme.block(self._padded(states[j], ends[j], tile, mu), mu)
 
-        jobs = list(itertools.product(range(len(u)), self._tiles))
+        jobs = list(itertools.product(range(count), self._tiles))
         list(thread_map(work, jobs) if len(self._tiles) > 1 else map(work, jobs))
-        return wrap(self.source, result.reshape(len(u), self.source.dim).T)
+        return result.reshape(count, len(x)).T
+
+    @cached
+    def _beside(self) -> NDArray[np.intp]:
+        """The layers whose states count just below and just above those that are held here."""
+        first, stop, n = self._layers.start, self._layers.stop, self.grid.shape[0]
+        low, high = self._faces[0]
+        ends = [_neighbour(first - 1, n, low), _neighbour(stop, n, high)]
+        return np.array(ends if first < stop else [], np.intp)
 
     def _assemble(self, mu: Mu) -> Operator:
         return FixedOperator(self, mu) if self.parameters else self
@@ -175,30 +208,38 @@ class VolumeOperator(BaseOperator):
 
     @cached
     def _tiles(self) -> list[tuple[slice, ...]]:
-        extent = list(self.grid.shape)
+        shape = (self._layers.stop - self._layers.start, *self.grid.shape[1:])
+        extent = [max(n, 1) for n in shape]
         while math.prod(extent) > _TILE:
             # The last axis is cut least, since copies along it are contiguous.
             axis = int(np.argmax([*extent[:-1], 1 + (extent[-1] - 1) / 16]))
             extent[axis] = -(-extent[axis] // 2)
-        return list(itertools.product(*map(chunks, self.grid.shape, extent)))
+        return list(itertools.product(*map(chunks, shape, extent)))
 
-    def _padded(self, state: Array, tile: tuple[slice, ...], mu: Mu) -> Array:
+    def _padded(self, state: Array, ends: Array, tile: tuple[slice, ...], mu: Mu) -> Array:
         """Copy a tile together with the layer of cells around it."""
         padded = np.empty([part.stop - part.start + 2 for part in tile])
+        first, *others = tile
+        layers = [
+            (slice(0, 1), state[first.start - 1 : first.start] if first.start else ends[:1]),
+            (slice(1, -1), state[first]),
+            (slice(-1, None), state[first.stop :][:1] if first.stop < len(state) else ends[1:]),
+        ]
         pieces = [
             [
                 (0, int(_neighbour(part.start - 1, n, low))),
                 (slice(1, -1), part),
                 (-1, int(_neighbour(part.stop, n, high))),
             ]
-            for part, n, (low, high) in zip(tile, state.shape, self._faces, strict=True)
+            for part, n, (low, high) in zip(others, state.shape[1:], self._faces[1:], strict=True)
         ]
-        for piece in itertools.product(*pieces):
-            target, origin = zip(*piece, strict=True)
-            padded[target] = state[origin]
+        for (where, layer), *piece in itertools.product(layers, *pieces):
+            target, origin = zip((where, slice(None)), *piece, strict=True)
+            padded[target] = layer[origin]
         for row, value in self._scheme.inflows:
             axis, upper = divmod(row - 1, 2)
-            if (tile[axis].stop == state.shape[axis]) if upper else (tile[axis].start == 0):
+            end = (tile[axis].stop if upper else tile[axis].start) + (not axis) * self._layers.start
+            if end == upper * self.grid.shape[axis]:
                 np.moveaxis(padded, axis, 0)[-upper] = value._evaluate(mu)
         return padded
 

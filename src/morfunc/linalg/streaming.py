@@ -7,18 +7,22 @@ of the final modes on all vectors is at most the sum of the squares discarded in
 
 from __future__ import annotations
 
+import functools
 import math
-from collections.abc import Iterable, Iterator
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Executor
 from typing import Any
 
 import numpy as np
 
 from morfunc._base.checks import Array, as_tolerance, describe
+from morfunc._base.pools import run
 from morfunc._base.progress import ProgressOption, reporting
 from morfunc.errors import InputError, InputTypeError
 from morfunc.linalg.orthogonal import RANK_TOLERANCE
 from morfunc.linalg.svd import Pod, Truncation, decompose
-from morfunc.vectors.array import VectorArray, Vectors, VectorsLike, concat, owned
+from morfunc.vectors.array import VectorArray, Vectors, VectorsLike, as_vectors, concat, owned
 
 #: The share of the squared tolerance that all steps but the last may use up between them. A
 #: small share keeps a few more modes on the way, for a result that is closer to the smallest.
@@ -28,11 +32,13 @@ _MIN_BATCH = 32
 
 
 def hapod(
-    chunks: Iterable[VectorsLike],
+    chunks: Iterable[Any],
     *,
     tol: float,
     product: Any = None,
+    produce: Callable[[Any], VectorsLike] | None = None,
     progress: ProgressOption = None,
+    pool: Executor | None = None,
 ) -> Pod:
     """Compute a POD of vectors that arrive in chunks, without ever holding them all.
 
@@ -49,8 +55,12 @@ def hapod(
         one.
     product
         The inner product; Euclidean by default.
+    produce
+        Makes a chunk from each item of `chunks`, such as ``fom.solve`` from a parameter.
     progress
         As in `morfunc.snapshots`.
+    pool
+        An executor on which the chunks are produced, and compressed to their numerical rank.
 
     Examples
     --------
@@ -63,17 +73,36 @@ def hapod(
     (2, (2, 1000))
     """
     tol = as_tolerance(tol, "tol")
-    if isinstance(chunks, np.ndarray | VectorArray) or not np.iterable(chunks):
+    if not np.iterable(chunks) or (isinstance(chunks, np.ndarray | VectorArray) and not produce):
         raise InputTypeError(
             f"hapod takes an iterator of chunks, got {describe(chunks)}; for one array, use pod"
         )
+    if not (produce is None or callable(produce)):
+        raise InputTypeError(f"produce must be a function, got {describe(produce)}")
     state = Stream(product, tol=tol)
+    # A copy, since a producer may write the next chunk into the same buffer.
+    items = (
+        (i, x if produce else owned(x, state.space, f"chunk {i}")) for i, x in enumerate(chunks)
+    )
+    task = functools.partial(_prepared, produce, product, pool is not None)
     with reporting(progress, "hapod", None) as report:
-        for index, chunk in enumerate(chunks):
-            # A copy, since a producer may write the next chunk into the same buffer.
-            state.add(owned(chunk, state.space, f"chunk {index}"))
+        for index, vectors, mixing in run(task, items, pool, ahead=2 * (os.cpu_count() or 1)):
+            state.add(as_vectors(vectors, state.space, f"chunk {index}"), mixing)
             report(state.seen)
     return state.finish()
+
+
+def _prepared(
+    produce: Callable[[Any], VectorsLike] | None, product: Any, compress: bool, item: Any
+) -> tuple[int, Vectors, Array | None]:
+    """Return a chunk, or else fewer vectors and the orthonormal rows that mix them into it."""
+    index, x = item
+    x = owned(produce(x), what=f"chunk {index}") if produce else x
+    if not compress:
+        return index, x, None
+    found = decompose(x, Truncation(None, RANK_TOLERANCE, 0.0), product)[0]
+    values = found.singular_values
+    return index, found.modes * values, found.coefficients / values[:, None]
 
 
 class Stream:
@@ -85,16 +114,21 @@ class Stream:
         self.seen = 0
         self._scaled: list[Vectors] = []
         self._waiting: list[Vectors] = []
+        self._mixings: list[Array | None] = []
+        self._taken = 0
         self._discarded = 0.0
         #: Per step, the coefficients in its modes of the modes before, and of its new vectors.
         self._steps: list[tuple[Array, Array]] = []
         self._values: Array = np.zeros(0)
 
-    def add(self, chunk: Vectors) -> None:
+    def add(self, chunk: Vectors, mixing: Array | None = None) -> None:
+        """Take in some vectors, or ``chunk @ mixing`` for a `mixing` with orthonormal rows."""
+        count = len(chunk) if mixing is None else mixing.shape[1]
         self.space = chunk.space
-        self.seen += len(chunk)
+        self.seen += count
         self._waiting.append(chunk)
-        if sum(map(len, self._waiting)) >= max(_MIN_BATCH, len(self._values)):
+        self._mixings.append(mixing)
+        if self.seen - self._taken >= max(_MIN_BATCH, len(self._values)):
             # The number of steps is unknown, so the allowance creeps toward its limit.
             result = self._step(_EARLY_SHARE * (1 - 1 / math.sqrt(len(self._steps) + 2)))
             self._scaled = [result.modes * result.singular_values]
@@ -115,14 +149,15 @@ class Stream:
         spent = self._discarded / self._tol if self._tol else 0.0
         allowance = self._tol * math.sqrt(max(share - spent * spent, 0))
         vectors = concat(self._scaled + self._waiting)
-        self._scaled, self._waiting = [], []
+        cuts = np.cumsum([len(self._values), *map(len, self._waiting)])[:-1]
+        mixings, self._taken = self._mixings, self.seen
+        self._scaled, self._waiting, self._mixings = [], [], []
         truncation = Truncation(None, max(self._rtol * math.sqrt(share), RANK_TOLERANCE), allowance)
         result, left_out = decompose(vectors, truncation, self._product)
         self._discarded = math.hypot(self._discarded, *left_out)
-        old = len(self._values)
-        self._steps.append(
-            (result.coefficients[:, :old] / self._values, result.coefficients[:, old:])
-        )
+        old, *parts = np.split(result.coefficients, cuts, axis=1)
+        new = (part if m is None else part @ m for part, m in zip(parts, mixings, strict=True))
+        self._steps.append((old / self._values, np.hstack([old[:, :0], *new])))
         self._values = result.singular_values
         return result
 

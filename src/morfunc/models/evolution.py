@@ -44,7 +44,7 @@ class DenseEvolution:
         self.model, self.stacks, self.interpolated = model, stacks, interpolated
         self.outputs = stacks["outputs"]
         #: An adapter's restricted operator may keep state, or talk to other ranks.
-        self.threads = all(isinstance(t.core.operator, BaseOperator) for t in interpolated)  # type: ignore[attr-defined]
+        self.threads = all(getattr(t.core.operator, "_thread_safe", False) for t in interpolated)  # type: ignore[attr-defined]
         n = model.space.dim
         #: Roughly how many numbers one parameter of a batch takes.
         self.entries = 2 * n * (len(model.times) + n) + sum(len(t.right) for t in interpolated) + 1

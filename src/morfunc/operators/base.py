@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -56,6 +56,7 @@ class BaseOperator(Record):
 
     # Makes `ndarray + operator` come here.
     __array_ufunc__ = None
+    _thread_safe: ClassVar[bool] = True
 
     @property
     def parameters(self) -> ParameterSpace:
@@ -141,6 +142,11 @@ class BaseOperator(Record):
                 return np.full(self.range.dim, np.nan)
 
         return lambda x: np.transpose(list(map(column, x.T, mus)))
+
+    @property
+    def _own_solver(self) -> bool:
+        """Whether `_inverse` goes to an adapter, which solves nonlinear equations too."""
+        return False
 
     @property
     def _rank(self) -> int:

@@ -47,14 +47,18 @@ def restricted(operator: Operator, dofs: NDArray[np.intp]) -> tuple[Operator, ND
     return as_operator(small, "a restricted operator"), np.asarray(stencil, np.intp)
 
 
+def has_own_solver(operator: Operator) -> bool:
+    """Tell whether an adapter's `apply_inverse` stands behind an operator."""
+    given = operator.operator if isinstance(operator, FixedOperator) else operator
+    return given._own_solver if isinstance(given, BaseOperator) else hasattr(given, "apply_inverse")
+
+
 def equation_solver(
     operator: Operator, solver: LinearSolver | Newton | None
 ) -> Callable[[Vectors, Vectors | None], Vectors]:
     """Return a function of a right-hand side and a guess, for an operator without parameters."""
     newton = solver if isinstance(solver, Newton) else Newton(solver=solver)
-    given = operator.operator if isinstance(operator, FixedOperator) else operator
-    own = not isinstance(given, BaseOperator) and hasattr(given, "apply_inverse") and not solver
-    if operator.linear or own:
+    if operator.linear or (has_own_solver(operator) and not solver):
         solve = inverse(operator, newton.solver)
         return lambda b, guess: solve(b)
     require_square(operator)

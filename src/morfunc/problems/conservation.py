@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from morfunc.solvers.steppers import ExplicitEuler
 
 
 def burgers(
-    shape: Sequence[int] = (120, 60, 60), steps: int = 150, *, lam: float = 1.0
+    shape: Sequence[int] = (120, 60, 60), steps: int = 150, *, lam: float = 1.0, comm: Any = None
 ) -> InstationaryModel:
     """Return ``u' + div(v sign(u) |u|^exponent) = 0`` with ``v = (1, 1, 1)``, until time 0.3.
 
@@ -32,6 +33,8 @@ def burgers(
         The number of time steps. It has to grow with the number of cells along an axis.
     lam
         The λ of the Lax-Friedrichs flux.
+    comm
+        A communicator of mpi4py, to cut the grid into one slab per rank.
 
     Examples
     --------
@@ -48,11 +51,16 @@ def burgers(
         parameters=Parameter("exponent", 1, 2),
         numerical_flux=LaxFriedrichs(lam),
         vectorized=True,
+        comm=comm,
     )
-    initial = grid.sample(lambda *x: (1 + math.prod(np.sin(2 * np.pi * xi) for xi in x)) / 2)
+    initial = (grid if comm is None else operator).sample(_hills)
     return InstationaryModel(
         operator, None, initial=initial, end_time=0.3, stepper=ExplicitEuler(steps), geometry=grid
     )
+
+
+def _hills(*x: Array) -> Any:
+    return (1 + math.prod(np.sin(2 * np.pi * xi) for xi in x)) / 2
 
 
 def _power(u: Array, mu: Mapping[str, Array]) -> Array:

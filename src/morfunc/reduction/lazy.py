@@ -15,6 +15,8 @@ from morfunc.reduction.search import Search
 _DEFAULT = 4096
 #: A sweep costs the square of the basis or more, so all before the last cost less than it does.
 _GROWTH = 3
+#: A step that leaves this fraction of the error has more likely used up the promising parameters.
+_FALL = 0.1
 
 
 class LazySearch(Search):
@@ -23,6 +25,7 @@ class LazySearch(Search):
         self._promise = np.zeros(len(self.training[0].samples))
         #: The size of the basis at the last sweep of the whole set.
         self._swept = 0
+        self._level = 0.0
 
     def errors(self, *, whole: bool = False, including: int | None = None) -> Array:
         size, total = len(self.projection.basis), len(self._promise)
@@ -33,8 +36,11 @@ class LazySearch(Search):
             self._swept = size
         else:
             self._promise[including] = np.inf
-            among = np.sort(np.argsort(-self._promise, kind="stable")[: self._count])
+            among = np.sort(np.argsort(-self._promise, kind="stable")[: self._count + 1])
         found = self.training[0].errors(self.projection.reduced(), self.projection, among)
+        if among is not None and found.max() < _FALL * self._level:
+            return self.errors(whole=True)
+        self._level = found.max()
         errors, where = np.zeros(total), slice(None) if among is None else among
         errors[where] = found
         # In single precision, so that rounding does not order parameters that mirror each other.

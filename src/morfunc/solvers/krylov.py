@@ -201,14 +201,16 @@ class GMRES(_Krylov):
 class Automatic(Record):
     """The solver for an operator without one: `CG` if it looks Hermitian and works, or `GMRES`."""
 
+    preconditioner: Any = None
+
     def prepare(self, operator: Operator) -> Callable[[Vectors], Vectors]:
         def solve(v: Vectors) -> Vectors:
             if _looks_hermitian(operator, v @ np.ones(len(v))):
                 try:
-                    return CG().prepare(operator)(v)
+                    return CG(preconditioner=self.preconditioner).prepare(operator)(v)
                 except SolverError:
                     pass
-            return GMRES().prepare(operator)(v)
+            return GMRES(preconditioner=self.preconditioner).prepare(operator)(v)
 
         return solve
 
