@@ -161,3 +161,23 @@ def test_models_survive_pickling():
     copies = pickle.loads(pickle.dumps((p.fom, rom)))
     assert copies == (p.fom, rom)
     assert copies[1].estimate(p.mu) == pytest.approx(rom.estimate(p.mu))
+
+
+def test_a_blow_up_between_kept_states_is_traced_to_its_step():
+    growth = mf.NonlinearOperator(lambda u, mu: -(u**2), 1)
+    model = mf.InstationaryModel(
+        growth, None, initial=[2], end_time=40, stepper=mf.ExplicitEuler(40)
+    )
+    u, first = 2.0, 0
+    while u < np.inf:
+        u, first = u + u * u, first + 1
+    for keep in (None, -1):
+        with pytest.raises(mf.SolverError, match=f"in step {first} of 40"):
+            model.solve(keep=keep)
+
+
+def test_a_stream_keeps_some_states_in_the_order_of_time():
+    p = Heat(0, steps=40)
+    for model in (p.fom, mf.project(p.fom, p.draw(9, 3))):
+        kept = np.hstack(list(map(np.asarray, model.stream(p.mu, keep=[-1, 3, 3, 0]))))
+        close(kept, model.solve(p.mu)[[0, 3, 40]])

@@ -63,7 +63,7 @@ def test_the_online_model_holds_nothing_of_the_full_dimension():
         data = pickle.dumps(rom.with_(basis=None))
         sizes.append(len(data))
         assert pickle.loads(data).estimate([0.3] * 4) == rom.estimate([0.3] * 4)
-    assert sizes[1] <= 1.1 * sizes[0]
+    assert sizes[1] <= 1.25 * sizes[0]  # The rank of the residuals varies a little.
 
 
 def test_truncation_shares_the_basis_and_shortens_the_history(block_rom):

@@ -28,7 +28,7 @@ class Scheme(Record):
     inflows: tuple[tuple[int, Expression], ...]
 
     def block(self, padded: Array, mu: Values) -> Array:
-        """Evaluate on the inner cells of a block that has one more layer on every side."""
+        """Evaluate on a block of cells. The result means nothing in its outermost layer."""
         # In the flattened block a neighbour is a fixed distance away, so all passes are contiguous.
         u = padded.ravel()
         strides = [math.prod(padded.shape[axis + 1 :]) for axis in range(padded.ndim)]
@@ -40,7 +40,7 @@ class Scheme(Record):
             for f, s, h, ends in zip(fluxes, strides, self.widths, self._extremes(mu), strict=True):
                 across = self.numerical._across(u[:-s], u[s:], f[:-s], f[s:], ends)
                 total[s:-s] += (across[s:] - across[:-s]) / h
-        return total.reshape(padded.shape)[(slice(1, -1),) * padded.ndim]
+        return total.reshape(padded.shape)
 
     def _split(self, u: Array, fluxes: Sequence[Array], strides: list[int], lam: float) -> Array:
         """Lax-Friedrichs in few passes: a cell sends ``(f ± u / lam) / 2`` to either side."""

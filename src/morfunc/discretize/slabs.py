@@ -47,9 +47,10 @@ class SlabOperator(VolumeOperator):
         layer = math.prod(self.grid.shape[1:])
         return Halo(self.source, (self._beside[:, None] * layer + np.arange(layer)).ravel())
 
-    def _apply(self, u: Vectors, mu: Mu) -> Vectors:
+    def _plus_multiple(self, u: Vectors, mu: Mu, factor: float | None) -> Vectors:
         beside = self._halo.fetch(u.data)
-        return wrap(self.source, self._team.agree(lambda: self._evaluate(u.data, beside, mu)))
+        result = self._team.agree(lambda: self._evaluate(u.data, beside, mu, factor))
+        return wrap(self.source, result)
 
     @cached
     def _by_rows(self) -> DistributedOperator:

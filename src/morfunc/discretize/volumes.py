@@ -147,9 +147,13 @@ class VolumeOperator(BaseOperator):
         return slice(0, self.grid.shape[0])
 
     def _apply(self, u: Vectors, mu: Mu) -> Vectors:
-        return wrap(self.source, self._evaluate(u.data, None, mu))
+        return self._plus_multiple(u, mu, None)
 
-    def _evaluate(self, x: Array, beside: Array | None, mu: Mu) -> Array:
+    def _plus_multiple(self, u: Vectors, mu: Mu, factor: float | None) -> Vectors:
+        """Return ``u + factor A(u)``, formed while a tile is in the cache, or just ``A(u)``."""
+        return wrap(self.source, self._evaluate(u.data, None, mu, factor))
+
+    def _evaluate(self, x: Array, beside: Array | None, mu: Mu, factor: float | None) -> Array:
         """Evaluate on `_layers`. `beside` holds the layers below and above, if they are not all."""
         if x.dtype.kind == "c":
             raise InputError("a finite volume operator takes real vectors")
@@ -164,7 +168,12 @@ class VolumeOperator(BaseOperator):
         def work(job: tuple[int, tuple[slice, ...]]) -> None:
             j, tile = job
             with np.errstate(**errors):
-                result[j][tile] = self._scheme.block(self._padded(states[j], ends[j], tile, mu), mu)
+                padded = self._padded(states[j], ends[j], tile, mu)
+                image = self._scheme.block(padded, mu)
+                if factor is not None:
+                    image *= factor
+                    image += padded
+                result[j][tile] = image[(slice(1, -1),) * image.ndim]
 
         jobs = list(itertools.product(range(count), self._tiles))
         list(thread_map(work, jobs) if len(self._tiles) > 1 else map(work, jobs))

@@ -55,6 +55,13 @@ class OperatorDynamics:
             return self._model._cleared(residual)
         return self._unmass(residual, None, None)
 
+    def euler(self, t: float, dt: float, u: Vectors) -> Vectors:
+        model = self._model
+        fused = getattr(model.operator, "_plus_multiple", None)
+        if fused is None or model.mass or self._constraint or not isinstance(model.rhs, ZeroColumn):
+            return axpy(-dt, self.decay(t, u), u)
+        return fused(u, self._mu if self._steady else self._at(t), -dt)  # type: ignore[no-any-return]
+
     def settle(self, t: float, u: Vectors) -> Vectors:
         if self._constraint is None:
             return u

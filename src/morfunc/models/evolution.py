@@ -148,6 +148,9 @@ class _Batch:
     def decay(self, t: float, u: Array) -> Array:
         return self._unmass(self.residual(t, u), None)
 
+    def euler(self, t: float, dt: float, u: Array) -> Array:
+        return u - dt * self.decay(t, u)
+
     def settle(self, t: float, u: Array) -> Array:
         return u if self._fixed is None else self._unmass(self.mass(u), t)
 

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+import functools
+import itertools
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 
 from morfunc._base.checks import Array, NotFinite, as_indices, as_tolerance, describe, read_only
 from morfunc._base.record import cached, record
-from morfunc.errors import InputError, InputTypeError, SolverError
+from morfunc.errors import InputError, InputTypeError, MorfuncError, SolverError
 from morfunc.models.dynamics import OperatorDynamics
 from morfunc.models.equations import Equations
 from morfunc.models.lifting import Dirichlet
@@ -23,6 +25,9 @@ from morfunc.protocols import LinearSolver, Operator
 from morfunc.solvers.newton import Newton
 from morfunc.solvers.steppers import Stepper
 from morfunc.vectors.array import Vectors, concat, zeros
+
+#: Steps between two searches for NaN, each a pass over the state, if nobody sees the states.
+_UNCHECKED = 16
 
 
 @record
@@ -111,9 +116,17 @@ class InstationaryModel(Equations):
         """The ``steps + 1`` times of a solution."""
         return read_only(np.linspace(0, self.end_time, self.stepper.steps + 1))
 
-    def stream(self, mu: Any = None) -> Iterator[Vectors]:
-        """Yield the ``steps + 1`` states one by one, in memory that does not grow with them."""
-        return self._states(self.parameters.parse(mu))
+    def stream(self, mu: Any = None, *, keep: Any = None) -> Iterator[Vectors]:
+        """Yield the states one by one, in memory that does not grow with them.
+
+        With `keep`, as in `solve`, only those come, in the order of time and each once.
+        """
+        mu, steps = self.parameters.parse(mu), np.unique(self._indices(keep)).tolist()
+        if hasattr(self.space, "_iterate"):
+            # A space that is driven from afar takes the steps where its vectors are.
+            bare = self.with_(product=None, products=None, coercivity=None, geometry=None)
+            return self.space._iterate(bare._states, mu, steps)  # type: ignore[no-any-return]
+        return self._states(mu, steps)
 
     def solve(self, mu: Any = None, *, keep: Any = None) -> Vectors:
         """Return the states at all `times`, or only those that the index `keep` selects.
@@ -121,39 +134,57 @@ class InstationaryModel(Equations):
         ``keep=-1`` is the final state, and ``keep=slice(None, None, 10)`` every tenth. The others
         are not stored.
         """
-        return self._kept(self.stream(mu), keep)
+        return self._kept(functools.partial(self.stream, mu), keep)
 
     def output(self, mu: Any = None) -> Array:
         """Return the outputs, of shape ``(p, steps + 1)``, without storing the states."""
         mu = self.parameters.parse(mu)
-        return self._output(self._states(mu), mu)
+        return self._output(self.stream(mu), mu)
 
-    def _states(self, mu: Mu) -> Iterator[Vectors]:
-        system, steps = OperatorDynamics(self, mu), self.stepper.steps
-        dt = self.end_time / steps
+    def _indices(self, keep: Any) -> Array:
+        return as_indices(slice(None) if keep is None else keep, len(self.times), "states")
+
+    def _kept(self, stream: Callable[..., Iterator[Vectors]], keep: Any) -> Vectors:
+        indices = self._indices(keep)
+        found = dict(zip(np.unique(indices).tolist(), stream(keep=indices), strict=True))
+        return concat([found[n] for n in indices.tolist()] or [zeros(self.space, 0)])
+
+    def _states(self, mu: Mu, steps: list[int]) -> Iterator[Vectors]:
+        system, now = OperatorDynamics(self, mu), 0
         u = system.initial()
-        yield u
-        for n in range(1, steps + 1):
-            start, end = float(self.times[n - 1]), float(self.times[n])
-            with naming(mu, self._where(n)), np.errstate(all="ignore"):
+        for wanted in steps:
+            while now < wanted:
+                until = min(wanted, now + _UNCHECKED)
+                u, now = self._advance(system, mu, u, now, until), until
+            yield u
+
+    def _advance(self, system: OperatorDynamics, mu: Mu, u: Vectors, now: int, end: int) -> Vectors:
+        """Take some steps, and check the last state. A failure is traced to its own step."""
+        times, v = self.times[now : end + 1].tolist(), u
+        try:
+            with naming(mu, self._where(end)), np.errstate(all="ignore"):
                 try:
-                    u = self.stepper._step(system, start, end, dt, u)
-                    finite = np.isfinite(u.norm()[0])
+                    for start, stop in itertools.pairwise(times):
+                        v = self.stepper._step(system, start, stop, self._dt, v)
+                    finite = np.isfinite(v.norm()[0])
                 except NotFinite as error:
                     raise SolverError(f"{BLOW_UP} ({error})") from error
                 if not finite:
                     raise SolverError(BLOW_UP)
-            yield u
+                return v
+        except (MorfuncError, ValueError, ArithmeticError):
+            if end == now + 1:
+                raise
+        for n in range(now, end):
+            u = self._advance(system, mu, u, n, n + 1)
+        return u
+
+    @property
+    def _dt(self) -> float:
+        return self.end_time / self.stepper.steps
 
     def _where(self, step: int) -> str:
         return f"in step {step} of {self.stepper.steps} (time {self.times[step]:.6g})"
-
-    def _kept(self, states: Iterable[Vectors], keep: Any) -> Vectors:
-        indices = as_indices(slice(None) if keep is None else keep, len(self.times), "states")
-        wanted = set(indices.tolist())
-        reach = range(max(wanted, default=-1) + 1)
-        found = {n: u for n, u in zip(reach, states, strict=False) if n in wanted}
-        return concat([found[n] for n in indices.tolist()] or [zeros(self.space, 0)])
 
     def _output(self, u: Iterable[Vectors], mu: Mu) -> Array:
         pairs = zip(u, self._at_states(mu._alone()), strict=True)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 from typing import Any, Protocol, Self
 
@@ -143,16 +144,17 @@ class ReducedModel(Record):
         if system is not None and not options:
             return wrap(self.space, system.solve(self.parameters._flat(mu)))
         if isinstance(model, InstationaryModel) and options.keys() == {"keep"}:
-            return model._kept(self.stream(mu), options["keep"])
+            return model._kept(functools.partial(self.stream, mu), options["keep"])
         return model.solve(mu, **options)
 
-    def stream(self, mu: Any = None) -> Iterator[Vectors]:
-        """Yield the states of a time-dependent model one by one."""
+    def stream(self, mu: Any = None, *, keep: Any = None) -> Iterator[Vectors]:
+        """Yield the states of a time-dependent model one by one, or those that `keep` selects."""
         if not isinstance(self._system, DenseEvolution):
-            return require(self.model, "stream", "streaming")(mu)  # type: ignore[no-any-return]
-        return (
-            wrap(self.space, u) for u in self._system.stream(self.parameters.parse(mu)._alone())
-        )
+            return require(self.model, "stream", "streaming")(mu, keep=keep)  # type: ignore[no-any-return]
+        wanted = set(self._system.model._indices(keep).tolist())
+        states = self._system.stream(self.parameters.parse(mu)._alone())
+        pairs = zip(range(max(wanted, default=-1) + 1), states, strict=False)
+        return (wrap(self.space, u) for n, u in pairs if n in wanted)
 
     def output(self, mu: Any = None) -> Array:
         """Solve, and return the outputs, of shape ``(p,)`` or ``(p, steps + 1)``."""

@@ -25,11 +25,12 @@ class Halo:
         asked = self._team.comm.alltoall([wanted.get(r) for r in range(self._team.size)])
         self._read = {r: entries for r, entries in enumerate(asked) if entries is not None}
 
-    def fetch(self, x: Any) -> Array:
-        """Return the entries, of shape ``(len(indices), count)``."""
-        local = self._space.local
-        parts = self._exchange(lambda r: local.dofs(x, self._read[r]), self._read, self._filled)
-        result = np.empty((len(self.indices), local.count(x)), np.result_type(1.0, *parts.values()))
+    def fetch(self, x: Array) -> Array:
+        """Return the entries of NumPy vectors, of shape ``(len(indices), count)``."""
+        parts = self._exchange(lambda r: x.T.take(self._read[r], 1).T, self._read, self._filled)
+        if len(parts) == 1:
+            return parts.popitem()[1]
+        result = np.empty((len(self.indices), x.shape[1]), np.result_type(x, *parts.values()))
         for rank, part in parts.items():
             result[self._filled[rank]] = part
         return result

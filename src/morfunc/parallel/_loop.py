@@ -21,6 +21,10 @@ _HEAD = 4096
 _EAGER, _NAP = 0.002, 0.01
 
 
+class Unsendable(InputTypeError):
+    """A command cannot be pickled, so it was not given."""
+
+
 class Handle:
     """Rank 0's name for an object that each rank holds its own version of.
 
@@ -151,7 +155,7 @@ def _dumps(value: Any) -> bytes:
     try:
         writer.dump(value)
     except Exception as error:
-        raise InputTypeError(f"this cannot be sent to the other ranks: {error}") from error
+        raise Unsendable(f"this cannot be sent to the other ranks: {error}") from error
     return file.getvalue()
 
 

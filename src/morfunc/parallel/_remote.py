@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from operator import getitem
 from typing import Any
 
@@ -14,7 +14,7 @@ from morfunc._base.record import Record, cached, record
 from morfunc.operators.affine import weighted_sum
 from morfunc.operators.base import BaseOperator, Solve, apply, apply_adjoint, inverse, parameters_of
 from morfunc.operators.fixed import FixedOperator, assemble, has_own_solver, jacobian, restricted
-from morfunc.parallel._loop import Handle, Proxy
+from morfunc.parallel._loop import Handle, Proxy, Unsendable
 from morfunc.parallel._space import DistributedSpace
 from morfunc.parallel._team import Team
 from morfunc.parameters.samples import Mu
@@ -29,6 +29,10 @@ def member(owner: Any, name: str, *arguments: Any) -> Any:
 
 def _data(function: Callable[..., Vectors], *arguments: Any) -> Any:
     return function(*arguments).data
+
+
+def _next(iterator: Iterator[Vectors]) -> Any:
+    return getattr(next(iterator, None), "data", None)
 
 
 def vectors_from(
@@ -102,6 +106,19 @@ class RemoteSpace(Record, Proxy):
     def amax(self, x: Handle) -> tuple[Array, Array]:
         indices, magnitudes = self._numbers("amax", x)
         return indices, magnitudes
+
+    def _iterate(
+        self, generator: Callable[..., Iterator[Vectors]], *given: Any
+    ) -> Iterator[Vectors]:
+        """Run a generator of vectors on the ranks, with one command for each item."""
+        loop = self._handle.loop
+        try:
+            iterator = loop.call(generator, *given)
+        except Unsendable:
+            yield from generator(*given)
+            return
+        while (item := loop.call(_next, iterator)).value is not None:
+            yield wrap(self, item)
 
     def _vectors(self, *call: Any) -> Handle:
         return self._handle.loop.call(member, self, *call)

@@ -22,6 +22,9 @@ class Dynamics(Protocol[U]):
     def decay(self, t: float, u: U, /) -> U:
         """Return ``M⁻¹ R(t, u)``, which is ``-u'`` while given unknowns stand still."""
 
+    def euler(self, t: float, dt: float, u: U, /) -> U:
+        """Return ``u - dt decay(t, u)``."""
+
     def settle(self, t: float, u: U, /) -> U:
         """Move given unknowns to their values at `t`, keeping ``M u`` in the other rows.
 
@@ -76,7 +79,7 @@ class ExplicitEuler(Stepper):
     """``M (v - u) / dt + R(t, u) = 0``: first order, and stable only for short steps."""
 
     def _step(self, system: Dynamics[U], start: float, end: float, dt: float, u: U) -> U:
-        return system.settle(end, system.axpy(-dt, system.decay(start, u), u))
+        return system.settle(end, system.euler(start, dt, u))
 
 
 @record

@@ -77,6 +77,8 @@ class NumpySpace(Record):
         return sum(rest, first)
 
     def pairwise_inner(self, x: Array, y: Array) -> Array:
+        if x.shape[1] == 1:
+            return np.array([np.vdot(x[:, 0], y[:, 0])])
         return np.einsum("ij,ij->j", x.conj(), y)  # type: ignore[no-any-return]
 
     def dofs(self, x: Array, indices: NDArray[np.intp]) -> Array:
