@@ -11,15 +11,15 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
 T = TypeVar("T")
 R = TypeVar("R")
 
-#: Reading this many numbers takes about a millisecond, which repays starting a thread.
-_ENTRIES_PER_THREAD = 2**20
+#: Reading this many numbers takes a fifth of a millisecond, which repays waking a thread.
+_ENTRIES_PER_THREAD = 2**18
 
 
 @functools.cache
@@ -85,8 +85,14 @@ def serial_blas() -> Iterator[int]:
                 _Limit.limiter.restore_original_limits()
 
 
+@functools.cache
 def _workers(count: int) -> ThreadPoolExecutor:
+    """The threads are kept, since starting one while another works takes a millisecond."""
     return ThreadPoolExecutor(count, "morfunc", lambda: setattr(_THREAD, "worker", True))
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_workers.cache_clear)
 
 
 def thread_map(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
@@ -95,35 +101,37 @@ def thread_map(function: Callable[[T], R], items: Sequence[T]) -> Iterator[R]:
         yield from map(function, items)
         return
     pending: deque[Future[R]] = deque()
-    with serial_blas() as threads, _workers(threads) as pool:
-        if threads == 1:
+    with serial_blas() as threads:
+        if threads == 1 or not threading.main_thread().is_alive():
             yield from map(function, items)
             return
         try:
             # Unlike `pool.map`, this starts only a few tasks ahead, which bounds memory.
             for item in items:
-                pending.append(pool.submit(function, item))
+                pending.append(_workers(threads).submit(function, item))
                 if len(pending) >= 4 * threads:
                     yield pending.popleft().result()
             while pending:
                 yield pending.popleft().result()
         finally:
-            for future in pending:
-                future.cancel()
+            wait([future for future in pending if not future.cancel()])
 
 
-def in_parts(function: Callable[[slice], R], rows: int, entries: int) -> list[R]:
-    """Call a function on slices that cover `rows`, for a pass over `entries` numbers.
+def in_parts(function: Callable[[slice], R], length: int, entries: int) -> list[R]:
+    """Call a function on slices that cover `length`, for a pass over `entries` numbers.
 
     Inside `serial_blas` a large pass is shared among threads. Outside, BLAS does that itself.
     """
-    parts = min(_Limit.threads, entries // _ENTRIES_PER_THREAD) if _Limit.users else 1
-    if parts <= 1 or _THREAD.worker:
-        return [function(slice(0, rows))]
-    first, *rest = chunks(rows, -(-rows // parts))
-    with _workers(parts) as pool:
-        others = [pool.submit(function, part) for part in rest]
-        return [function(first), *(future.result() for future in others)]
+    parts = min(_Limit.threads, length, entries // _ENTRIES_PER_THREAD) if _Limit.users else 1
+    if parts <= 1 or _THREAD.worker or not threading.main_thread().is_alive():
+        return [function(slice(0, length))]
+    first, *rest = chunks(length, -(-length // parts))
+    others = [_workers(_Limit.threads).submit(function, part) for part in rest]
+    results = [function(first)]
+    # A part that no thread has begun, as they are busy or slow to wake, is done here.
+    for part, future in zip(rest, others, strict=True):
+        results.append(function(part) if future.cancel() else future.result())
+    return results
 
 
 def chunks(count: int, size: int) -> list[slice]:

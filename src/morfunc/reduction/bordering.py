@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from morfunc._base.checks import Array
@@ -12,7 +14,7 @@ from morfunc.operators.composed import AdjointOperator, ComposedOperator
 from morfunc.operators.interpolated import Sandwich, compose
 from morfunc.operators.matrix import ColumnOperator, MatrixOperator
 from morfunc.protocols import Operator
-from morfunc.vectors.array import Vectors, vectors
+from morfunc.vectors.array import Vectors, concat, vectors
 from morfunc.vectors.panels import Panels
 
 
@@ -29,29 +31,37 @@ class _GrowingTerm:
             self.images.append(_columns(operator))
             self.matrix = np.zeros((0, operator.source.dim))
 
-    def add_rows(self, w: Vectors) -> None:
-        """Take in new test vectors, before the trial basis grows."""
-        if self.test is None:
-            return
-        rows = np.zeros((0, len(w)))
-        if self.images is None and self.trial:
+    def transposed(self, w: Vectors) -> Vectors | None:
+        """Return the adjoint's images of new test vectors, if new rows are to come from those."""
+        if self.test is not None and self.images is None and self.trial:
             try:
-                rows = self.trial.inner(apply_adjoint(self.operator, w))
+                return apply_adjoint(self.operator, w)
             except AbilityError:
                 self.images = Panels(self.operator.range)
                 self.images.append(apply(self.operator, self.trial.joined()))
-        if self.images is not None:
-            rows = self.images.inner(w)
-        self.matrix = np.vstack([self.matrix, rows.conj().T])
+        return None
 
-    def add_columns(self, v: Vectors) -> Vectors:
-        """Take in new trial vectors, after the test basis has grown. Return their images."""
-        images = apply(self.operator, v)
-        columns = images.data if self.test is None else self.test.inner(images)
-        self.matrix = np.hstack([self.matrix, columns])
+    def add_rows(self, w: Vectors, rows: Array | None) -> None:
+        """Take in new test vectors, with the trial basis' products with `transposed`."""
+        if self.test is not None:
+            if rows is None:
+                rows = np.zeros((0, len(w))) if self.images is None else self.images.inner(w)
+            self.matrix = np.vstack([self.matrix, rows.conj().T])
+
+    def add_columns(self, images: Vectors, columns: Array | None) -> None:
+        """Take in the images of new trial vectors, with the test basis' products with them."""
+        self.matrix = np.hstack([self.matrix, images.data if columns is None else columns])
         if self.images is not None:
             self.images.append(images)
-        return images
+
+
+def _products(basis: Panels | None, parts: Sequence[Vectors | None]) -> list[Array | None]:
+    """Return ``basisᴴ part`` for each, from one pass over the basis."""
+    given = [part for part in parts if part is not None]
+    if basis is None or not given:
+        return [None] * len(parts)
+    blocks = iter(np.split(basis.inner(concat(given)), len(given), axis=1))
+    return [None if part is None else next(blocks) for part in parts]
 
 
 def _columns(operator: Operator) -> Vectors:
@@ -86,8 +96,11 @@ class GrowingSum:
         return [term.matrix for term in self._whole.values()]
 
     def add_rows(self, w: Vectors) -> None:
-        for term in (*self._whole.values(), *(left for left, _ in self._ends.values() if left)):
-            term.add_rows(w)
+        """Take in new test vectors, before the trial basis grows."""
+        terms = [*self._whole.values(), *(left for left, _ in self._ends.values() if left)]
+        products = _products(self._trial, [term.transposed(w) for term in terms])
+        for term, rows in zip(terms, products, strict=True):
+            term.add_rows(w, rows)
 
     def add_columns(self, v: Vectors) -> list[Vectors]:
         """Take in new trial vectors, and return their images under the constant terms."""
@@ -95,8 +108,13 @@ class GrowingSum:
             return []
         for _, right in self._ends.values():
             if right:
-                right.add_columns(v)
-        return [term.add_columns(v) for term in self._whole.values()]
+                right.add_columns(apply(right.operator, v), None)
+        images = [apply(term.operator, v) for term in self._whole.values()]
+        for term, *new in zip(
+            self._whole.values(), images, _products(self.test, images), strict=True
+        ):
+            term.add_columns(*new)  # type: ignore[arg-type]
+        return images
 
     def reduced(self) -> Operator:
         return from_terms(Term(c, self._term(q)) for q, (c, _) in enumerate(self._terms))

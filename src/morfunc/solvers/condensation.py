@@ -15,7 +15,13 @@ import scipy.sparse
 
 from morfunc._base.checks import Array, Matrix
 from morfunc.errors import SolverError
-from morfunc.solvers.direct import STABLE, Factorization, factorize_dense, superlu
+from morfunc.solvers.direct import (
+    STABLE,
+    Factorization,
+    factorize_dense,
+    factorize_hermitian,
+    superlu,
+)
 
 #: Below this many unknowns a factorization is too cheap to be worth avoiding.
 _MIN_DIM = 4000
@@ -62,6 +68,10 @@ class Condensation:
             border = np.flatnonzero(row[outer])
             complement = _schur_complement(matrix, order[row[order]], outer[border])
             self._complements.append((np.ix_(border, border), complement))
+        self._symmetric = all(
+            np.allclose(s, s.T, 0, 1e-10 * abs(s).max(initial=0)) for _, s in self._complements
+        )
+        self._last = (np.zeros(0), np.zeros(0))
         self._stacked = scipy.sparse.vstack(matrices, format="csr")
         self._magnitudes = abs(self._stacked)
 
@@ -73,8 +83,8 @@ class Condensation:
         u = np.empty(len(b), np.result_type(schur, b))
         with np.errstate(all="ignore"):
             try:
-                load = b[self._outer] - self._down @ self._interior.solve(b[self._inner])
-                u[self._outer] = factorize_dense(schur).solve(load)
+                factorize = factorize_hermitian if self._symmetric else factorize_dense
+                u[self._outer] = factorize(schur).solve(self._condensed(b))
                 load = b[self._inner] / thetas[self._region] - self._up @ u[self._outer]
                 u[self._inner] = self._interior.solve(load)
             except SolverError:
@@ -82,6 +92,14 @@ class Condensation:
             residual = b - thetas @ (self._stacked @ u).reshape(len(thetas), -1)
             reach = abs(b) + abs(thetas) @ (self._magnitudes @ abs(u)).reshape(len(thetas), -1)
         return u if (abs(residual) <= STABLE * reach).all() else None
+
+    def _condensed(self, b: Array) -> Array:
+        """Return the load on the interfaces, which is often that of the last solve."""
+        last = self._last
+        if not np.array_equal(b, last[0]):
+            inner = self._interior.solve(b[self._inner])
+            last = self._last = (b, b[self._outer] - self._down @ inner)
+        return last[1]
 
 
 def _schur_complement(matrix: Matrix, inner: Array, border: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from typing import Any, Literal
 
@@ -12,6 +13,7 @@ import scipy.sparse.linalg
 
 from morfunc._base.checks import EPS, Array, Matrix, as_floats, describe, require
 from morfunc._base.record import Record, record
+from morfunc._base.threads import in_parts
 from morfunc.errors import InputTypeError, SolverError
 from morfunc.protocols import LinearSolver, Operator
 from morfunc.vectors.array import Vectors, weigh, wrap
@@ -23,6 +25,8 @@ _SINGULAR = 0.25 / EPS
 _SUSPECT = 1e10
 #: The largest componentwise backward error to accept from a factorization without pivoting.
 STABLE = 1e-13
+#: A guess at the entries in a row of the factors, to tell whether a solve is worth threads.
+_FILL = 32
 
 
 class Factorization:
@@ -38,7 +42,10 @@ class Factorization:
         self.condition, self.backward_error = self._try(matrix)
 
     def __call__(self, v: Vectors) -> Vectors:
-        return wrap(v.space, self.solve(v.data)) if v.data.size else v
+        if not v.data.size:
+            return v
+        parts = in_parts(lambda part: self.solve(v.data[:, part]), len(v), _FILL * v.data.size)
+        return wrap(v.space, v.space.concat(parts) if parts[1:] else parts[0])
 
     def solve(self, b: Array) -> Array:
         if self._real and b.dtype.kind == "c":
@@ -94,6 +101,16 @@ def factorize_dense(matrix: Array) -> Factorization:
         return scipy.linalg.lu_solve((lu, pivots.copy()), b, check_finite=False)
 
     return Factorization(matrix, solve, lambda: is_definite(matrix)).regular()
+
+
+def factorize_hermitian(matrix: Array) -> Factorization:
+    """Try Cholesky's method, for half the work, on a matrix that may well be definite."""
+    factor, info = scipy.linalg.get_lapack_funcs("potrf", [matrix])(matrix.T, clean=False)
+    if not info and matrix.dtype.kind == "f":
+        solve = functools.partial(scipy.linalg.cho_solve, (factor, False), check_finite=False)
+        if (found := Factorization(matrix, solve, lambda: True)).backward_error <= STABLE:
+            return found.regular()
+    return factorize_dense(matrix)
 
 
 @record

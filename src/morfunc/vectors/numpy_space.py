@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 from typing import Any, Literal
 
@@ -12,6 +13,8 @@ from morfunc._base.checks import Array, as_count, as_finite, as_floats
 from morfunc._base.record import Record, record
 from morfunc._base.threads import in_parts
 from morfunc.errors import InputError
+
+_ROWS = 4096
 
 
 @record
@@ -63,18 +66,39 @@ class NumpySpace(Record):
         return result
 
     def lincomb(self, x: Array, c: Array) -> Array:
+        return self._lincomb([x], c)
+
+    def _lincomb(self, blocks: Sequence[Array], c: Array) -> Array:
+        """Combine the columns of several arrays, as if they stood side by side."""
+        first, *rest = blocks
         # Keep the memory layout: sums of arrays with different layouts are several times slower.
-        order: Literal["C", "F"] = "C" if x.strides[0] > x.strides[1] else "F"
-        result = np.empty((self.dim, c.shape[1]), np.result_type(x, c), order)
-        in_parts(lambda rows: np.matmul(x[rows], c, out=result[rows]), self.dim, x.size)
+        order: Literal["C", "F"] = "C" if first.strides[0] > first.strides[1] else "F"
+        result = np.empty((self.dim, c.shape[1]), np.result_type(c, *blocks), order)
+        starts = list(itertools.accumulate(x.shape[1] for x in blocks))
+
+        def work(part: slice) -> None:
+            # The sums of a few rows stay in the cache.
+            for start in range(part.start, part.stop, step := _ROWS if rest else self.dim + 1):
+                rows = slice(start, min(start + step, part.stop))
+                total = np.matmul(first[rows], c[: starts[0]], out=result[rows])
+                for x, column in zip(rest, starts, strict=False):
+                    factors = c[column : column + x.shape[1]]
+                    total += np.matmul(x[rows], factors, out=np.empty_like(total))
+
+        in_parts(work, self.dim, self.dim * len(c))
         return result
 
     def inner(self, x: Array, y: Array) -> Array:
-        if x.shape[1] > y.shape[1]:
+        return self._inner([x], y) if x.shape[1] > y.shape[1] else self._inner([y], x).T.conj()
+
+    def _inner(self, blocks: Sequence[Array], y: Array) -> Array:
+        def work(rows: slice) -> Array:
             # BLAS is faster with the narrow factor first, and less is conjugated.
-            return self.inner(y, x).T.conj()
-        first, *rest = in_parts(lambda rows: x[rows].conj().T @ y[rows], self.dim, y.size)
-        return sum(rest, first)
+            narrow = y[rows].conj().T
+            return np.hstack([narrow @ x[rows] for x in blocks])
+
+        first, *rest = in_parts(work, self.dim, sum(x.size for x in blocks))
+        return sum(rest, first).T.conj()
 
     def pairwise_inner(self, x: Array, y: Array) -> Array:
         if x.shape[1] == 1:

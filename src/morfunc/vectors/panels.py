@@ -8,7 +8,8 @@ import numpy as np
 
 from morfunc._base.checks import Array
 from morfunc.protocols import VectorSpace
-from morfunc.vectors.array import Vectors, concat, zeros
+from morfunc.vectors.array import Vectors, concat, wrap, zeros
+from morfunc.vectors.numpy_space import NumpySpace
 
 #: Wide enough for BLAS-3 to be efficient. A panel of this many vectors is never copied again.
 _WIDTH = 32
@@ -38,17 +39,26 @@ class Panels:
 
     def inner(self, other: Vectors) -> Array:
         """Return ``selfᴴ other``."""
+        if self._arrays and other.space == self.space:
+            return self.space._inner(self._arrays, other.data)  # type: ignore[attr-defined,no-any-return]
         return np.concatenate([np.zeros((0, len(other))), *(p.inner(other) for p in self._panels)])
 
     def dofs(self, indices: Any) -> Array:
         return np.hstack([np.zeros((len(indices), 0)), *(p.dofs(indices) for p in self._panels)])
 
     def __matmul__(self, coefficients: Array) -> Vectors:
+        if self._arrays and np.isfinite(coefficients).all():
+            return wrap(self.space, self.space._lincomb(self._arrays, coefficients))  # type: ignore[attr-defined]
         total, start = None, 0
         for panel in self._panels:
             part = panel @ coefficients[start : start + len(panel)]
             total, start = part if total is None else total + part, start + len(panel)
         return zeros(self.space, coefficients.shape[1]) if total is None else total
+
+    @property
+    def _arrays(self) -> list[Array]:
+        """NumPy panels are worked through together, in one pass and on all cores."""
+        return [p.data for p in self._panels] if isinstance(self.space, NumpySpace) else []
 
     def joined(self) -> Vectors:
         """Return all vectors as one array, which takes the place of the panels."""
