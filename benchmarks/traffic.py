@@ -106,7 +106,7 @@ def job():
     loop = the_loop()
     loop.team.comm, loop._comm = Counting(loop.team.comm), Counting(loop._comm)
     fom, whole, seen = mf.parallel.drive(distributed), serial(), {}
-    start = mf.pod(whole.with_(coercivity=None), whole.parameters.random(2 * SIZE), size=SIZE)
+    start = mf.project(whole.with_(coercivity=None), np.random.default_rng(0).random((2401, SIZE)))
     start = start.with_(basis=mf.VectorArray(fom.space, fom.space.from_numpy(start.basis.data)))
 
     def note(state):

@@ -24,10 +24,10 @@ LAYERS = [
     "parallel",
     "reduction",
     "analysis",
-    "io",
     "discretize",
     "plot",
     "problems",
+    "io",
     "adapters",
     "testing",
 ]

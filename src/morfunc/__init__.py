@@ -4,8 +4,7 @@ The public API is what ``__all__`` lists here and in the modules that it names.
 """
 
 import importlib
-from types import ModuleType
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from morfunc import errors, linalg, protocols, solvers
 from morfunc._base.progress import Progress
@@ -49,6 +48,7 @@ from morfunc.vectors.numpy_space import NumpySpace
 if TYPE_CHECKING:
     from morfunc import discretize, io, parallel, plot, problems
     from morfunc import testing as testing
+    from morfunc.io import load, save
 
 __version__ = "0.1.0"
 
@@ -95,6 +95,7 @@ __all__ = [
     "greedy",
     "io",
     "linalg",
+    "load",
     "parallel",
     "pipeline",
     "plot",
@@ -102,6 +103,7 @@ __all__ = [
     "problems",
     "project",
     "protocols",
+    "save",
     "snapshots",
     "solvers",
     "sweep",
@@ -113,7 +115,9 @@ _LAZY = ("discretize", "io", "parallel", "plot", "problems", "testing")
 
 if not TYPE_CHECKING:  # Type checkers would take a misspelt name for a module.
 
-    def __getattr__(name: str) -> ModuleType:
+    def __getattr__(name: str) -> Any:
+        if name in ("load", "save"):
+            return getattr(importlib.import_module("morfunc.io"), name)
         if name in _LAZY:
             return importlib.import_module(f"morfunc.{name}")
         raise AttributeError(f"module 'morfunc' has no attribute {name!r}")

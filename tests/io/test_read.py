@@ -35,13 +35,13 @@ def test_arguments_of_the_wrong_type_are_refused():
     ("content", "message"),
     [
         (b"", "the file is empty"),
-        (b"1 2\n3 4\n", "unknown format"),
+        (b"Dear reader,\nhello\n", "unknown format"),
         (bytes(200), "unknown format"),
         (pickle.dumps([1.0]), "unknown format"),
-        (HDF5 + bytes(200), "MATLAB v7.3 .* -v7"),
-        ((b"MATLAB 7.3".ljust(124) + b"\0\2IM").ljust(512, b"\0") + HDF5, "MATLAB v7.3 .* -v7"),
+        (HDF5 + bytes(200), "truncated or corrupt"),
+        ((b"MATLAB 7.3".ljust(124) + b"\0\2IM").ljust(512, b"\0") + HDF5, "truncated or corrupt"),
     ],
-    ids=["empty", "table", "zeros", "pickle", "hdf5", "v7.3"],
+    ids=["empty", "prose", "zeros", "pickle", "hdf5", "v7.3"],
 )
 def test_other_formats_are_refused(tmp_path, content, message):
     (tmp_path / "file").write_bytes(content)

@@ -56,7 +56,7 @@ def test_every_criterion_in_time(criterion):
     assert not rom.history.checked.all()
 
 
-@pytest.mark.parametrize("lazy", [0, "yes", 1.5])
+@pytest.mark.parametrize("lazy", [-1, "yes", 1.5])
 def test_a_bad_count_is_refused(block, lazy):
     with pytest.raises(mf.MorfuncError, match="lazy must be"):
         mf.greedy(block, block.parameters.grid(2), lazy=lazy)

@@ -1,5 +1,17 @@
-"""Reading matrices from MATLAB and Matrix Market files."""
+"""Files: matrices and samples that solvers export, saved models, and fields for ParaView."""
 
+from morfunc.io._command import CommandModel
+from morfunc.io._models import load, save
+from morfunc.io._paraview import write_fields
 from morfunc.io._read import read_matrices, read_matrix
+from morfunc.io._samples import read_samples
 
-__all__ = ["read_matrices", "read_matrix"]
+__all__ = [
+    "CommandModel",
+    "load",
+    "read_matrices",
+    "read_matrix",
+    "read_samples",
+    "save",
+    "write_fields",
+]

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.io
 import scipy.sparse
 
+from morfunc._base.files import require_fit
 from morfunc.errors import FileFormatError
 
 # Codes of the MAT-file format: types of element, classes of array, and bytes per v4 number.
@@ -52,14 +53,21 @@ def _flatten(name: str, value: Any) -> Iterator[tuple[str, Any]]:
     else:
         fields = value.dtype.names
         yield name, "a struct" if fields else "a cell array"
-        for index in np.ndindex(value.shape) if value.size else ():
-            subscripts = [max(index)] if value.size in value.shape else index
-            at = ",".join(str(i + 1) for i in subscripts)
-            if not fields:
-                yield from _flatten(f"{name}{{{at}}}", value[index])
-            for field in fields or ():
-                parent = name if value.size == 1 else f"{name}({at})"
-                yield from _flatten(f"{parent}.{field}", value[index][field])
+        columns = [members(name, value.shape, field) for field in fields or [None]]
+        for entry in zip(*columns, strict=True):
+            for field, (label, index) in zip(fields or [None], entry, strict=True):
+                yield from _flatten(label, value[index] if field is None else value[index][field])
+
+
+def members(name: str, shape: tuple[int, ...], field: str | None) -> Iterator[tuple[str, Any]]:
+    """Yield MATLAB's name and the index of each cell, or of one field of each struct."""
+    size = math.prod(shape)
+    for index in np.ndindex(shape) if size else ():
+        at = ",".join(str(i + 1) for i in ([max(index)] if size in shape else index))
+        if field is None:
+            yield f"{name}{{{at}}}", index
+        else:
+            yield f"{name}.{field}" if size == 1 else f"{name}({at}).{field}", index
 
 
 def _take(stream: io.BytesIO, size: int) -> bytes:
@@ -104,8 +112,7 @@ def _split_v5(data: bytes, limit: int) -> Iterator[tuple[str, bytes]]:
             inflater = zlib.decompressobj()
             tag = inflater.decompress(variable, 8)
             _, size = struct.unpack(order + "2I", tag)
-            if size > limit:
-                raise MemoryError
+            require_fit(size, limit)
             variable = inflater.decompress(inflater.unconsumed_tail, size + 1)
             if len(variable) > size:
                 raise FileFormatError(

@@ -29,7 +29,8 @@ class History(Record):
         ``"project"``, ``"pod"``, ``"greedy"`` or ``"adaptive_greedy"``.
     reason
         ``"size"``, ``"rtol"`` or ``"atol"``: that limit was reached. ``"rank"``: the basis could
-        not grow. ``"truncate"``: it was cut afterwards. `None`: the basis was given.
+        not grow. ``"truncate"``: it was cut afterwards. ``"interrupt"``: Ctrl-C. `None`: the basis
+        was given.
     criterion
         What a search measured: ``"estimate"``, the ``"output"`` bound, or the true ``"error"``.
     sizes, errors

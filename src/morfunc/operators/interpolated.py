@@ -69,7 +69,7 @@ def interpolate(operator: Operator, dofs: NDArray[np.intp], cardinal: Vectors) -
     """Return the operator that agrees at `dofs`. `cardinal` is the identity at those entries."""
     small, stencil = restricted(operator, dofs)
     selection = Selection(operator.source, read_only(np.array(stencil, np.intp)))
-    return compose(ColumnOperator(cardinal), Restriction(small), selection)
+    return compose(ColumnOperator(cardinal), Restriction(small, dofs), selection)
 
 
 @record
@@ -96,6 +96,8 @@ class Restriction(BaseOperator):
     """Marks a restricted operator, which a projection keeps as it is."""
 
     operator: Operator
+    #: The rows of the full operator that it computes.
+    dofs: NDArray[np.intp] | None = None
 
     @property
     def source(self) -> VectorSpace[Any]:

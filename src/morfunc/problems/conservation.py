@@ -46,7 +46,7 @@ def burgers(
     cells = Grid(shape).shape
     grid = Grid(cells, box=[(0, 2), (0, 1), (0, 1)][: len(cells)])
     operator = finite_volumes(
-        _power,
+        power_flux,
         grid,
         parameters=Parameter("exponent", 1, 2),
         numerical_flux=LaxFriedrichs(lam),
@@ -63,5 +63,5 @@ def _hills(*x: Array) -> Any:
     return (1 + math.prod(np.sin(2 * np.pi * xi) for xi in x)) / 2
 
 
-def _power(u: Array, mu: Mapping[str, Array]) -> Array:
+def power_flux(u: Array, mu: Mapping[str, Array]) -> Array:
     return np.copysign(abs(u) ** mu["exponent"][0], u)  # type: ignore[no-any-return]

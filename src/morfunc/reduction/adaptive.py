@@ -3,21 +3,26 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Mapping
 from concurrent.futures import Executor
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 
 from morfunc._base.checks import Array, as_count, as_tolerance
+from morfunc._base.files import PathLike
+from morfunc._base.fingerprint import fingerprint
 from morfunc._base.pools import job_on
 from morfunc._base.progress import ProgressOption
 from morfunc.errors import InputError
 from morfunc.models.history import History
 from morfunc.models.reduced import ReducedModel
+from morfunc.parameters.samples import Samples
 from morfunc.protocols import Model
 from morfunc.reduction.cells import CORNERS, Cells
-from morfunc.reduction.search import Limits, Search
+from morfunc.reduction.search import Search
 from morfunc.reduction.snapshots import Training
+from morfunc.reduction.steps import Limits
 
 #: Validation parameters by default, if each takes a bound, and if each takes a full solve.
 _BOUNDED, _SOLVED = 1024, 32
@@ -40,6 +45,7 @@ def adaptive_greedy(
     dual: bool = False,
     modes: int = 1,
     seed: int = 0,
+    checkpoint: PathLike | None = None,
     progress: ProgressOption = None,
     pool: Executor | None = None,
 ) -> ReducedModel:
@@ -59,7 +65,7 @@ def adaptive_greedy(
         The ratio that counts as overfitting; at least 1.
     seed
         For the validation set and the points of the cells.
-    model, size, rtol, atol, start, criterion, dual, modes, progress, pool
+    model, size, rtol, atol, start, criterion, dual, modes, checkpoint, progress, pool
         As in `greedy`.
 
     Examples
@@ -76,7 +82,8 @@ def adaptive_greedy(
     # A stream of its own, so that `parameters.random` with the same seed gives fresh points.
     rng = np.random.default_rng(as_count(seed, "seed")).spawn(1)[0]
     with job_on(pool) as job:
-        search = _AdaptiveSearch(model, criterion, dual, progress, job)
+        search = _AdaptiveSearch(model, criterion, dual, checkpoint, progress, job)
+        search.settings |= {"seed": int(seed), "overfit": float(overfit)}
         search.prepare(validation, overfit, rng)
         return search.run(limits, start)
 
@@ -99,13 +106,13 @@ class _AdaptiveSearch(Search):
             validation = space._from_unit(unit)
         self._validation = self.points(validation)  # type: ignore[arg-type]
         self._cells = Cells(widths, space._to_unit(self._validation.samples), rng)
-        self.training.append(self.points(space._from_unit(self._cells.points.copy())))
+        self.training.append(self.points(self._all()))
         self._overfit, self._rounds = overfit, _MAX_ROUNDS if widths.any() else 0
         self._validated = 0.0
-        self._log: list[float] = []
+        self.settings["validation set"] = fingerprint(self._validation.samples._array)
 
     def errors(self, *, whole: bool = False, including: int | None = None) -> Array:
-        errors, rom = super().errors(), self.projection.reduced()
+        errors, rom = super().errors(), self.rom
         unseen = self._validation.errors(rom, self.projection)
         self._validated = float(unseen.max())
         limit = _MAX_GROWTH * max(len(unseen), _SOLVED)
@@ -118,20 +125,30 @@ class _AdaptiveSearch(Search):
                 errors = np.append(errors, self.training[-1].errors(rom, self.projection))
         if self.criterion != "error" and len(self.training) > 1:
             # One batch is quicker to sweep than many short ones.
-            self.training = [self.points(self._space._from_unit(self._cells.points.copy()))]
+            self.training = [self.points(self._all())]
         return errors
 
     def largest(self, errors: Array) -> float:
         return max(super().largest(errors), self._validated)
 
-    def log(self, size: int, largest: float) -> None:
-        super().log(size, largest)
-        self._log.append(self._validated)
+    def validated(self) -> float:
+        return self._validated
 
     def history(self, reason: str) -> History:
-        history = super().history(reason)
-        resumed = np.full(len(history.sizes) - len(self._log), np.nan)
-        return history.with_(
-            training=self._space._from_unit(self._cells.points.copy()),
-            validation_errors=np.append(resumed, self._log),
+        return (
+            super()
+            .history(reason)
+            .with_(
+                training=self._all(), validation_errors=[row.validated for row in self.steps.rows]
+            )
         )
+
+    def state(self) -> dict[str, Any]:
+        return self._cells.state()
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self._cells.restore(state)
+        self.training, self._validated = [self.points(self._all())], state["steps"][-1, -1]
+
+    def _all(self) -> Samples:
+        return self._space._from_unit(self._cells.points.copy())

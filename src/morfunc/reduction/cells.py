@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,6 +50,16 @@ class Cells:
         halves = [half for cell in order[:count] for half in self._halves(cell)]
         self._cells = order[count:] + self._filled(halves)
         return self.points[known:]
+
+    def state(self) -> dict[str, Any]:
+        cells = [[part.tolist() for part in cell] for cell in self._cells]
+        return {"points": self.points, "cells": cells, "generator": self._rng.bit_generator.state}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self.points, self._rng.bit_generator.state = state["points"], state["generator"]
+        self._known = {point.tobytes() for point in self.points}
+        kinds = (float, float, int, int)
+        self._cells = [_Cell(*map(np.array, cell, kinds)) for cell in state["cells"]]
 
     def _halves(self, cell: _Cell) -> list[_Cell]:
         widths = cell.high - cell.low

@@ -5,13 +5,16 @@ from __future__ import annotations
 from concurrent.futures import Executor
 from typing import Literal
 
+from morfunc._base.files import PathLike
+from morfunc._base.fingerprint import fingerprint
 from morfunc._base.pools import job_on
 from morfunc._base.progress import ProgressOption
 from morfunc.models.reduced import ReducedModel
 from morfunc.protocols import Model
 from morfunc.reduction.lazy import LazySearch
-from morfunc.reduction.search import Limits, Search
+from morfunc.reduction.search import Search
 from morfunc.reduction.snapshots import Training
+from morfunc.reduction.steps import Limits
 
 
 def greedy(
@@ -26,6 +29,7 @@ def greedy(
     dual: bool = False,
     modes: int = 1,
     lazy: bool | int = False,
+    checkpoint: PathLike | None = None,
     progress: ProgressOption = None,
     pool: Executor | None = None,
 ) -> ReducedModel:
@@ -34,7 +38,8 @@ def greedy(
     Each step takes one full solve, and extends the projection and the error bound by one vector.
     Of a trajectory, that is the leading POD mode of what the basis misses of it (POD-greedy).
     The search stops at the first limit that it reaches, or when the basis cannot grow;
-    ``rom.history`` tells which. Without any limit, `rtol` is 1e-6.
+    ``rom.history`` tells which. Without any limit, `rtol` is 1e-6. After Ctrl-C, the model so far
+    is the attribute `rom` of the `KeyboardInterrupt`.
 
     Parameters
     ----------
@@ -60,6 +65,9 @@ def greedy(
     lazy
         For a huge training set: let a step look at just this many promising parameters, or at
         4,096 for `True`. The whole set is swept now and then, and always before the search stops.
+    checkpoint
+        A folder in which the search keeps its state after every step. The same call resumes from
+        there, to the same result. With other limits, it goes on from there.
     progress, pool
         As in `snapshots`.
 
@@ -73,10 +81,9 @@ def greedy(
     """
     limits = Limits.checked(size, rtol, atol, modes)
     with job_on(pool) as job:
-        search = (LazySearch if lazy is not False else Search)(
-            model, criterion, dual, progress, job
-        )
-        search.training.append(search.points(training))
+        search = (LazySearch if lazy else Search)(model, criterion, dual, checkpoint, progress, job)
+        search.training.append(points := search.points(training))
+        search.settings |= {"training set": fingerprint(points.samples._array), "lazy": 0}
         if isinstance(search, LazySearch):
             search.prepare(lazy)
         return search.run(limits, start)

@@ -7,6 +7,9 @@ the whole set is swept each time that the basis has tripled.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 
 from morfunc._base.checks import Array, as_count
@@ -26,6 +29,14 @@ class LazySearch(Search):
         #: The size of the basis at the last sweep of the whole set.
         self._swept = 0
         self._level = 0.0
+        self.settings["lazy"] = self._count
+
+    def state(self) -> dict[str, Any]:
+        return {"promise": self._promise.astype(np.float32), "swept": self._swept}
+
+    def restore(self, state: Mapping[str, Any]) -> None:
+        self._promise, self._swept = state["promise"].astype(float), state["swept"]
+        self._level = state["errors"].max()
 
     def errors(self, *, whole: bool = False, including: int | None = None) -> Array:
         size, total = len(self.projection.basis), len(self._promise)
@@ -37,7 +48,7 @@ class LazySearch(Search):
         else:
             self._promise[including] = np.inf
             among = np.sort(np.argsort(-self._promise, kind="stable")[: self._count + 1])
-        found = self.training[0].errors(self.projection.reduced(), self.projection, among)
+        found = self.training[0].errors(self.rom, self.projection, among)
         if among is not None and found.max() < _FALL * self._level:
             return self.errors(whole=True)
         self._level = found.max()

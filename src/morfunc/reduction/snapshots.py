@@ -11,6 +11,7 @@ import attrs
 import numpy as np
 
 from morfunc._base.checks import Array, as_tolerance, describe, read_only, require_members
+from morfunc._base.files import PathLike
 from morfunc._base.pools import Pool, run
 from morfunc._base.progress import ProgressOption, reporting
 from morfunc._base.record import Record, record
@@ -24,6 +25,7 @@ from morfunc.parameters.space import as_parameter_space
 from morfunc.protocols import Model
 from morfunc.reduction.evaluations import slow_terms
 from morfunc.reduction.projection import equations_of
+from morfunc.reduction.shelf import Shelf
 from morfunc.vectors.array import Vectors, as_vectors, concat, owned, wrap
 
 #: From this many solves on, preparing for them costs less than it saves.
@@ -79,6 +81,8 @@ def snapshots(
     training: Training,
     *,
     compress: float | None = None,
+    folder: PathLike | None = None,
+    key: str | None = None,
     progress: ProgressOption = None,
     pool: Executor | None = None,
 ) -> Snapshots:
@@ -93,6 +97,12 @@ def snapshots(
     compress
         Replace each trajectory, as it is computed, by its POD modes down to this fraction of its
         largest singular value. The same is done with the evaluations that `deim` will need.
+    folder
+        Keep each solution in a file there, and use those that are there already. A file is named
+        by a digest of its `mu` and of the model: its matrices, coefficients and functions.
+    key
+        For a model that holds objects of other classes than morfunc's, such as a solver's: a name
+        that stands for them in the digest. Change it when they change.
     progress
         `None` for a bar on a terminal, a bool, or a function that takes a `Progress`.
     pool
@@ -105,11 +115,17 @@ def snapshots(
     >>> mf.snapshots(fom, fom.parameters.grid(3)).vectors
     <VectorArray: 9 in NumpySpace(41)>
     """
-    return take_snapshots(model, training, compress, progress, pool)
+    return take_snapshots(model, training, compress, progress, pool, folder, key)
 
 
 def take_snapshots(
-    model: Model, training: Training, compress: float | None, progress: ProgressOption, pool: Pool
+    model: Model,
+    training: Training,
+    compress: float | None,
+    progress: ProgressOption,
+    pool: Pool,
+    folder: PathLike | None = None,
+    key: str | None = None,
 ) -> Snapshots:
     samples = training_samples(model, training)
     if isinstance(training, Snapshots):
@@ -125,12 +141,18 @@ def take_snapshots(
     if compress is not None:
         task = functools.partial(_compressed, as_tolerance(compress, "compress"))
     spaces = [model.space, *(term.space for term in terms)]
-    columns: list[list[Vectors]] = [[] for _ in spaces]
+    shelf = None if folder is None else Shelf(folder, key, model, compress, spaces)
+    rows = [(shelf and shelf.read(mu)) or [] for mu in samples]
+    missing = [i for i, row in enumerate(rows) if not row]
     with reporting(progress, "snapshots", len(samples)) as report:
-        for results in run(task, samples, pool, kept=[model]):
-            for column, space, data in zip(columns, spaces, results, strict=True):
-                column.append(wrap(space, data))
-            report(len(columns[0]))
+        results = zip(run(task, samples[missing], pool, kept=[model]), missing, strict=True)
+        for done, (containers, i) in enumerate(results, len(samples) - len(missing) + 1):
+            rows[i] = list(map(wrap, spaces, containers))
+            if shelf:
+                shelf.write(samples[i], rows[i])
+            report(done)
+    columns = list(zip(*rows, strict=True))
+    del rows
     counts = np.array(list(map(len, columns[0])))
     # Each list is let go of as soon as it is joined.
     data = Snapshots(samples, concat(columns.pop(0)), counts, compress)

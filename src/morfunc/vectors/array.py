@@ -275,6 +275,11 @@ def owned(value: Any, space: VectorSpace[Any] | None = None, what: str = "the ve
     return result if result is value else VectorArray(result.space, result.data)
 
 
+def entries_of(u: Vectors) -> Array:
+    """Return all entries for writing to a file, from any space."""
+    return np.asarray(u) if hasattr(u.space, "to_numpy") else u.dofs(slice(None))
+
+
 def concat(parts: Sequence[VectorArray[D]]) -> VectorArray[D]:
     """Join one or more arrays of one space."""
     if len(parts) == 1:

@@ -30,12 +30,21 @@ class Panels:
         return sum(map(len, self._panels))
 
     def append(self, vectors: Vectors) -> None:
-        tail, width = [vectors], len(vectors)
-        while self._panels and len(self._panels[-1]) <= width < _WIDTH:
-            tail.insert(0, self._panels.pop())
+        panels, tail, width = list(self._panels), [vectors], len(vectors)
+        while panels and len(panels[-1]) <= width < _WIDTH:
+            tail.insert(0, panels.pop())
             width += len(tail[0])
         if width:
-            self._panels.append(concat(tail))
+            # In one assignment, so that Ctrl-C cannot lose vectors.
+            self._panels = [*panels, concat(tail)]
+
+    def after(self, start: int) -> Vectors:
+        """Return the vectors from this position on."""
+        parts = [zeros(self.space, 0)]
+        for panel in self._panels:
+            parts += [panel[max(start, 0) :]] if start < len(panel) else []
+            start -= len(panel)
+        return concat(parts)
 
     def inner(self, other: Vectors) -> Array:
         """Return ``selfᴴ other``."""

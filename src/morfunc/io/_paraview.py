@@ -1,0 +1,154 @@
+"""`write_fields`: solutions and time series as files for ParaView."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+from xml.sax.saxutils import escape
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from morfunc._base.checks import Array, as_finite, describe
+from morfunc._base.files import PathLike, as_path, folder_at, replacing
+from morfunc.discretize.elements import Elements
+from morfunc.discretize.grid import Grid
+from morfunc.errors import InputError, InputTypeError, MissingPackageError
+from morfunc.vectors.array import VectorsLike, as_vectors, entries_of
+
+#: The corners of a box, in the order of VTK. A rectangle has the first four, and a line two.
+_CORNERS = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0), (0, 0, 1), (1, 0, 1), (1, 1, 1), (0, 1, 1)]
+
+
+def write_fields(
+    path: PathLike,
+    fields: VectorsLike | Mapping[str, VectorsLike],
+    model: Any,
+    *,
+    times: ArrayLike | None = None,
+) -> None:
+    """Write one state to a ``.vtu`` file, or a series to a ``.pvd`` file. It needs the extra `io`.
+
+    A series keeps its frames in a folder beside the file, named like it with ``_frames``. Complex
+    fields become their real and imaginary parts; quadratic elements are cut into linear ones.
+
+    Parameters
+    ----------
+    path
+        The file, whose suffix tells the format.
+    fields
+        Full vectors, or a mapping from names to equally many for each.
+    model
+        A model with a `geometry`, or that itself: a `Grid`, or finite elements.
+    times
+        One for each vector; by default those of the model if they are as many, or else 0, 1, ...
+
+    Examples
+    --------
+    >>> import os, tempfile
+    >>> import morfunc as mf
+    >>> fom = mf.problems.burgers(shape=(20, 10), steps=20)
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     write_fields(f"{folder}/wave.pvd", {"u": fom.solve(1.5)}, fom)
+    ...     len(os.listdir(f"{folder}/wave_frames"))
+    21
+    """
+    file, geometry = as_path(path), getattr(model, "geometry", model)
+    if not isinstance(geometry, Grid | Elements):
+        raise InputTypeError(
+            f"expected a model with a geometry, a Grid or finite elements, got {describe(model)}"
+        )
+    given = fields if isinstance(fields, Mapping) else {"u": fields}
+    if not all(isinstance(name, str) and name and name.isprintable() for name in given):
+        raise InputError(f"the names of fields must be printable text, got {describe(list(given))}")
+    named = {name: as_vectors(u, what=f"the field {name!r}") for name, u in given.items()}
+    counts = {len(u) for u in named.values()}
+    count = counts.pop() if len(counts) == 1 else 0
+    if not count or file.suffix not in ((".vtu", ".pvd") if count == 1 else (".pvd",)):
+        raise InputError(
+            "a .vtu file takes one vector of each field, and a .pvd file equally many; got "
+            f"{file.name} for { {name: len(u) for name, u in named.items()} }"
+        )
+    if times is None:
+        times = model.times if len(getattr(model, "times", ())) == count else np.arange(count)
+    if (times := as_finite(times, "the times")).shape != (count,):
+        raise InputError(f"there must be {count} times, one for each vector, got {times.shape}")
+    mesh = _mesh(geometry)
+    frames = (
+        dict(pair for name, u in named.items() for pair in _data(name, entries_of(u[n]), geometry))
+        for n in range(count)
+    )
+    first = next(frames)  # A field that does not fit is an error before anything is written.
+    if file.suffix == ".vtu":
+        _write(file, mesh, first, geometry)
+        return
+    folder = folder_at(file.with_name(f"{file.stem}_frames"), "the folder of the frames")
+    root = ElementTree.Element("VTKFile", type="Collection", version="0.1")
+    series = ElementTree.SubElement(root, "Collection")
+    for n, data in enumerate(itertools.chain([first], frames)):
+        _write(folder / f"{n:06}.vtu", mesh, data, geometry)
+        place = f"{folder.name}/{n:06}.vtu"
+        ElementTree.SubElement(series, "DataSet", timestep=repr(float(times[n])), file=place)
+    with replacing(file) as draft:
+        ElementTree.ElementTree(root).write(draft, "utf-8", xml_declaration=True)
+
+
+def _mesh(geometry: Grid | Elements) -> tuple[Array, list[tuple[str, Array]]]:
+    if isinstance(geometry, Elements):
+        points, cells, kinds = geometry.points, geometry.cells, ("line", "triangle", "tetra")
+        edges = (points[:, cells[1:]] - points[:, None, cells[0]]).transpose(2, 1, 0)
+        # VTK takes a cell whose corners turn the other way to have a negative volume.
+        cells = np.where(np.linalg.det(edges) < 0, cells[[1, 0, *range(2, len(cells))]], cells)
+    else:
+        shape, kinds = geometry.shape, ("line", "quad", "hexahedron")
+        axes = [np.linspace(*ends, n + 1) for ends, n in zip(geometry.box, shape, strict=True)]
+        points = np.reshape(np.meshgrid(*axes, indexing="ij"), (len(shape), -1))
+        nodes = np.arange(points.shape[1]).reshape(np.add(shape, 1))
+        windows = (map(slice, c, np.add(c[: len(shape)], shape)) for c in _CORNERS)
+        cells = np.array([nodes[tuple(w)].ravel() for w in windows][: 2 ** len(shape)])
+    return np.pad(points, ((0, 3 - len(points)), (0, 0))).T, [(kinds[len(points) - 1], cells.T)]
+
+
+def _data(name: str, entries: Array, geometry: Grid | Elements) -> list[tuple[str, Array]]:
+    grid = isinstance(geometry, Grid)
+    dim = math.prod(geometry.shape) if isinstance(geometry, Grid) else geometry._dim
+    width = getattr(geometry, "components", 1)
+    if len(entries) == 2 * dim and not grid:  # A vibrating body
+        return _data(name, entries[:dim], geometry) + _data(
+            f"{name} velocity", entries[dim:], geometry
+        )
+    if len(entries) != dim:
+        raise InputError(
+            f"the geometry has {dim} entries, but {name!r} has {len(entries)}; reconstruct a "
+            "reduced solution first"
+        )
+    values = (
+        np.pad(entries.reshape(-1, width), ((0, 0), (0, 3 - width)))
+        if width > 1
+        else entries.ravel()
+    )
+    if np.iscomplexobj(values):
+        return [(f"{name} real", values.real), (f"{name} imag", values.imag)]
+    return [(name, values)]
+
+
+def _write(path: Path, mesh: Any, data: dict[str, Array], geometry: Grid | Elements) -> None:
+    try:
+        import meshio
+    except ImportError as error:
+        raise MissingPackageError(
+            "writing fields needs meshio: install morfunc with its extra `io`"
+        ) from error
+    # meshio puts a name into the XML as it is, in the encoding of the platform.
+    data = {
+        escape(name, {'"': "&quot;"}).encode("ascii", "xmlcharrefreplace").decode(): values
+        for name, values in data.items()
+    }
+    on_cells = {name: [values] for name, values in data.items()}
+    where = {"cell_data": on_cells} if isinstance(geometry, Grid) else {"point_data": data}
+    with replacing(path) as draft:
+        meshio.write(draft, meshio.Mesh(*mesh, **where), "vtu")

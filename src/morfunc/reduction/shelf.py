@@ -1,0 +1,77 @@
+"""A folder of full solutions, each named by a digest of all that it depends on."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from morfunc._base.archive import read_archive, write_archive
+from morfunc._base.checks import describe, require, warn
+from morfunc._base.files import PathLike, folder_at, reading
+from morfunc._base.fingerprint import Opaque, fingerprint
+from morfunc.errors import FileFormatError, InputError, InputTypeError
+from morfunc.models.equations import Equations
+from morfunc.models.reduced import ReducedModel
+from morfunc.parameters.samples import Mu
+from morfunc.protocols import Model, VectorSpace
+from morfunc.vectors.array import Vectors, as_vectors, entries_of
+
+#: What decides the solutions of a model with operators.
+_DECISIVE = ("operator", "rhs", "solver", "dirichlet", "initial", "mass", "end_time", "stepper")
+
+
+class Shelf:
+    """Holds, for each `mu`, one array of vectors in each of some spaces."""
+
+    def __init__(
+        self,
+        folder: PathLike,
+        key: str | None,
+        model: Model,
+        compress: float | None,
+        spaces: Sequence[VectorSpace[Any]],
+    ) -> None:
+        if not isinstance(key, str | None):
+            raise InputTypeError(f"key must be a string, got {describe(key)}")
+        for space in spaces:
+            require(space, "from_numpy", "keeping solutions in a folder")
+        subject: Any = model.model if isinstance(model, ReducedModel) else model
+        if isinstance(subject, Equations):
+            # Compression depends on the product, and covers the terms of the outputs too.
+            names = (*_DECISIVE, *(() if compress is None else ("product", "outputs")))
+            subject = [getattr(subject, name, None) for name in names]
+        try:
+            whole = [key, compress, [space.dim for space in spaces], subject]
+            self._model = fingerprint(whole, shallow=key is not None)
+        except (Opaque, RecursionError) as error:
+            raise InputError(
+                f"solutions cannot be told from those of another model, since {error}; pass "
+                "key='a name', and change it whenever the model changes"
+            ) from error
+        self._folder, self._spaces = folder_at(folder, "folder"), spaces
+
+    def read(self, mu: Mu) -> list[Vectors] | None:
+        path = self._path(mu)
+        if not path.exists():
+            return None
+        try:
+            with reading(path):
+                description, arrays = read_archive(path, "solution")
+                if (description["model"], description["mu"]) != (self._model, _plain(mu)):
+                    raise FileFormatError("it belongs to another model or parameter")
+                return [as_vectors(arrays[str(i)], space) for i, space in enumerate(self._spaces)]
+        except FileFormatError as error:
+            warn(f"{error}; this solution is computed again")
+            return None
+
+    def write(self, mu: Mu, results: Sequence[Vectors]) -> None:
+        arrays = {str(i): entries_of(u) for i, u in enumerate(results)}
+        write_archive(self._path(mu), "solution", {"model": self._model, "mu": _plain(mu)}, arrays)
+
+    def _path(self, mu: Mu) -> Path:
+        return self._folder / f"{fingerprint([self._model, _plain(mu)])[:32]}.npz"
+
+
+def _plain(mu: Mu) -> dict[str, list[float]]:
+    return {name: values.tolist() for name, values in mu.items()}

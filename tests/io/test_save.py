@@ -1,0 +1,165 @@
+import errno
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import zoo
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from outside import Native, seal, unseal
+from support import K, Problem, close, heats, problems
+
+import morfunc as mf
+from morfunc.errors import FileAccessError, MissingFileError, UnknownNameError
+from morfunc.io._schema import KINDS
+
+HERE = Path(__file__).parent
+VERSION_1 = HERE / "version_1"
+
+
+def python(script, *arguments):
+    environment = os.environ | {"PYTHONPATH": f"{HERE}{os.pathsep}{HERE.parent}"}
+    command = [sys.executable, "-c", script, *arguments]
+    return subprocess.check_output(command, text=True, env=environment)
+
+
+@pytest.mark.parametrize("name", zoo.MAKERS)
+def test_every_kind_of_model_comes_back_identical(name, tmp_path):
+    model = zoo.made(name)
+    mf.save(model, tmp_path / "model", external=zoo.EXTERNAL)
+    loaded = mf.load(tmp_path / "model", external=zoo.EXTERNAL)
+    assert zoo.answers(loaded) == zoo.answers(model)
+    assert loaded == model or name == "own"
+    mf.save(loaded, tmp_path / "model", external=zoo.EXTERNAL)
+    assert zoo.answers(mf.load(tmp_path / "model", external=zoo.EXTERNAL)) == zoo.answers(model)
+
+
+@settings(max_examples=15)
+@given(problems | heats, st.integers(0, 4), st.booleans())
+def test_random_reduced_models_come_back_identical(tmp_path_factory, p, size, basis):
+    path, rom = tmp_path_factory.mktemp("saved") / "rom.npz", zoo.searched(p.fom, 4)
+    rom = rom.truncate(min(size, rom.size))
+    mf.save(rom, path, basis=basis)
+    expected, loaded = rom if basis else rom.with_(basis=None), mf.load(path)
+    assert loaded == expected
+    assert zoo.answers(loaded) == zoo.answers(expected)
+    assert mf.sweep(loaded, [p.mu] * 40) == mf.sweep(expected, [p.mu] * 40)
+
+
+def test_a_new_process_needs_only_the_required_packages(tmp_path):
+    names = ["thermal", "complex_dual", "heat", "lifted", "constrained", "burgers"]
+    for name in names:
+        mf.save(zoo.made(name), tmp_path / name)
+    script = """if True:
+        import json, sys
+        sys.modules.update(dict.fromkeys("h5py meshio matplotlib mpi4py hypothesis".split()))
+        import numpy as np, morfunc as mf
+        roms = map(mf.load, sys.argv[1:])
+        pairs = [(rom, rom.parameters.random(3)) for rom in roms]
+        print(json.dumps([repr(mf.sweep(*pair, solutions=True).__getstate__()["outputs"].tolist())
+            + repr(np.asarray(pair[0].solve(pair[1][0])).tolist())
+            + repr(pair[0].certified and pair[0].estimate(pair[1][0])) for pair in pairs]))
+    """
+    found = json.loads(python(script, *(tmp_path / name for name in names)))
+    for text, rom in zip(found, map(zoo.made, names), strict=True):
+        samples = rom.parameters.random(3)
+        parts = [mf.sweep(rom, samples).outputs, np.asarray(rom.solve(samples[0]))]
+        bound = rom.certified and rom.estimate(samples[0])
+        assert text == "".join(repr(part.tolist()) for part in parts) + repr(bound)
+
+
+@pytest.mark.parametrize("name", json.loads((VERSION_1 / "answers.json").read_text()))
+def test_files_of_version_1_give_the_answers_that_they_gave(name):
+    expected = json.loads((VERSION_1 / "answers.json").read_text())[name]
+    found = zoo.answers(mf.load(VERSION_1 / f"{name}.npz", external=zoo.EXTERNAL))
+    assert found.keys() == expected.keys()
+    for key in expected:
+        np.testing.assert_allclose(found[key], expected[key], rtol=1e-7, atol=1e-11)
+
+
+def test_those_files_cover_the_format_and_numpy_opens_them_without_pickles():
+    text = ""
+    for path in VERSION_1.glob("*.npz"):
+        with np.load(path, allow_pickle=False) as file:
+            text += dict(file)["description"].tobytes().decode()
+    assert [name for name in KINDS if f'"type": "{name}"' not in text] == []
+
+
+def test_what_cannot_be_stored_is_named_and_can_be_supplied(tmp_path):
+    path = tmp_path / "rom.npz"
+    with pytest.raises(
+        mf.InputError, match=r"wave \(line \d+\), at rom.model.operator.*slope.*bump"
+    ):
+        mf.save(zoo.made("slow"), path)
+    with pytest.raises(mf.InputError, match=r"class Cubic.*pass the full operator"):
+        mf.save(zoo.made("own"), path, external={"decoy": zoo.EXTERNAL["decoy"]})
+    assert list(tmp_path.iterdir()) == []
+    mf.save(zoo.made("function"), path, external=zoo.EXTERNAL)
+    with pytest.raises(UnknownNameError, match="'coefficient', which was the function coefficient"):
+        mf.load(path)
+
+
+def test_the_basis_of_another_solver_is_stored_by_its_entries(tmp_path):
+    p = Problem(0)
+    fom = mf.StationaryModel(mf.affine(K, map(Native, p.terms[:2])), seal(p.loads[0]))
+    rom = mf.pod(fom, fom.parameters.grid(2))
+    mf.save(rom, tmp_path / "rom")
+    close(mf.load(tmp_path / "rom").basis, unseal(rom.basis), 0)
+    fom.space.from_numpy = lambda array: seal(array).data
+    mf.save(rom, tmp_path / "rom", external={"space": rom.basis.space})
+    assert mf.load(tmp_path / "rom", external={"space": fom.space}).basis == rom.basis
+
+
+def test_a_file_survives_a_full_disk(tmp_path, monkeypatch):
+    path = tmp_path / "rom.npz"
+    path.write_text("older")
+
+    def full(descriptor):
+        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    monkeypatch.setattr(os, "fsync", full)
+    with pytest.raises(FileAccessError, match=r"rom\.npz: No space left") as caught:
+        mf.save(zoo.made("heat"), path)
+    assert caught.value.errno == errno.ENOSPC
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["older"]
+
+
+def test_it_survives_a_write_that_the_system_cuts_short(tmp_path):
+    pytest.importorskip("resource")
+    (tmp_path / "rom.npz").write_text("older")
+    script = """if True:
+        import resource, sys, morfunc as mf
+        rom = mf.load(sys.argv[1])
+        resource.setrlimit(resource.RLIMIT_FSIZE, (3000, 3000))
+        try:
+            mf.save(rom, sys.argv[2])
+        except mf.errors.FileAccessError as error:
+            print(error)
+    """
+    assert "File too large" in python(script, VERSION_1 / "heat.npz", tmp_path / "rom.npz")
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["older"]
+
+
+def test_a_link_and_the_permissions_of_the_older_file_are_kept(tmp_path):
+    (tmp_path / "real").touch(0o600)
+    (tmp_path / "link").symlink_to("real")
+    mf.save(zoo.made("heat"), tmp_path / "link")
+    assert mf.load(tmp_path / "real").size == 3
+    assert (tmp_path / "real").stat().st_mode & 0o777 == 0o600
+
+
+def test_mistakes_are_named(tmp_path):
+    rom = zoo.made("heat")
+    for action, kind, cause in [
+        (lambda: mf.save(tmp_path / "a", rom), TypeError, "a model and then a path"),
+        (lambda: mf.save(rom, tmp_path), FileAccessError, "is a directory"),
+        (lambda: mf.save(rom, tmp_path / "no" / "a"), MissingFileError, "No such file"),
+        (lambda: mf.save(rom, tmp_path / "a", external=[abs]), TypeError, "map names"),
+        (lambda: mf.load(tmp_path / "a"), MissingFileError, "No such file"),
+    ]:
+        with pytest.raises(kind, match=cause):
+            action()

@@ -1,0 +1,196 @@
+"""One small model of every kind that a file can hold. `python zoo.py <folder>` writes fixtures."""
+
+import contextlib
+import functools
+import json
+import sys
+import warnings
+from pathlib import Path
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.linalg
+from support import STEPPERS, Heat, K, Problem, S, laplacian
+
+import morfunc as mf
+from morfunc.discretize import Grid, Inflow, Upwind, finite_volumes
+
+X = np.linspace(0, 1, 12)
+
+
+def wave(u, mu):
+    return np.sin(mu["s"][0] * u)
+
+
+def slope(u, mu):
+    return mu["s"][0] * np.cos(mu["s"][0] * u)
+
+
+def bump(x, mu):
+    return np.exp(-((x - mu["s"]) ** 2))
+
+
+def coefficient(mu):
+    return 1 + mu["k"][0] ** 2
+
+
+def diagonal(values):
+    return scipy.sparse.diags_array(values)
+
+
+class Cubic:
+    """An operator of the user's own class."""
+
+    parameters, linear = mf.ParameterSpace(), False
+
+    def __init__(self, weights):
+        self.weights = weights
+        self.source = self.range = mf.NumpySpace(len(weights))
+
+    def apply(self, u, mu=None):
+        return mf.vectors(self.weights[:, None] * u.data**3)
+
+    def restricted(self, dofs):
+        return Cubic(self.weights[dofs]), dofs
+
+
+FREE, CUBIC = scipy.sparse.linalg.aslinearoperator(laplacian(12)), Cubic(1 + X)
+EXTERNAL = {f.__name__: f for f in (wave, slope, bump, coefficient, diagonal)}
+EXTERNAL |= {"free": FREE, "decoy": Cubic(2 + X), "cubic": CUBIC}
+
+
+def searched(fom, size=3, **options):
+    return mf.greedy(fom, fom.parameters.random(12), size=size, **options)
+
+
+def interpolated(fom, size=4):
+    data = mf.snapshots(fom, fom.parameters.random(5))
+    return mf.pod(mf.deim(fom, data, size=size + 2), data, size=size)
+
+
+def rod(operator, rhs, stepper=None, **options):
+    if stepper is None:
+        return mf.StationaryModel(operator, rhs, outputs=X, **options)
+    return mf.InstationaryModel(
+        operator, rhs, initial=X, end_time=0.1, stepper=stepper, outputs=X, **options
+    )
+
+
+def lifted():
+    values = mf.affine([np.cos(mf.time), S], [[1, 0], [0, 1]])
+    ends = mf.Dirichlet([0, 11], values)
+    return searched(
+        mf.certify(rod(K[0] * laplacian(12), X, mf.ImplicitEuler(3), dirichlet=ends)), 4
+    )
+
+
+def constrained():
+    operator = mf.affine([1, S], [laplacian(12) + diagonal(X * 0 + 1), diagonal(X - 0.5)])
+    return searched(mf.certify(rod(operator, X), method="scm"))
+
+
+def volumes():
+    operator = finite_volumes(
+        wave, Grid(12), parameters=S, numerical_flux=Upwind(0), boundary=[(Inflow(S), "outflow")]
+    )
+    return rod(operator, None, mf.RungeKutta4(4), geometry=Grid(12))
+
+
+def slow():
+    term = mf.NonlinearOperator(wave, 12, parameters=S, jacobian=slope, stencil=np.arange(12))
+    operator = 9 * laplacian(12) + term + term.assemble(0.5)
+    fom = rod(operator, mf.field(bump, X, S), solver=mf.solvers.Newton(solver=mf.solvers.GMRES()))
+    with warnings.catch_warnings(action="ignore"):
+        return mf.pod(fom, [-1, 0, 1], size=2)
+
+
+def blocks():
+    term = mf.NonlinearOperator(wave, 12, parameters=S, stencil=np.arange(12))
+    operator = mf.block([[laplacian(12), term], [mf.IdentityOperator(12), laplacian(12)]])
+    return mf.InstationaryModel(
+        operator, None, initial=np.tile(X, 2), end_time=0.1, stepper=mf.CrankNicolson(2)
+    )
+
+
+def solvers():
+    matrix = mf.MatrixOperator(laplacian(12), solver=mf.solvers.SparseDirect())
+    return rod(K[0] * matrix, X, solver=mf.solvers.CG(preconditioner=diagonal(1 + X)))
+
+
+MAKERS = {
+    "thermal": lambda: searched(mf.problems.thermal_block((2, 1), 4), lazy=2, size=5),
+    "thermal_full": lambda: mf.problems.thermal_block((2, 1), 2, degree=2),
+    "adaptive": lambda: mf.adaptive_greedy(Problem(0).fom, size=2, validation=8),
+    "complex_dual": lambda: searched(Problem(1, complex_=True, symmetric=False).fom, dual=True),
+    "heat": lambda: searched(Heat(2, steps=3).fom),
+    "empty": lambda: searched(Problem(3).fom, size=0),
+    "lifted": lifted,
+    "constrained": constrained,
+    "burgers": lambda: interpolated(mf.problems.burgers((8, 4), 6)),
+    "burgers_full": lambda: mf.deim(mf.problems.burgers((8,), 6), [1, 2], size=4),
+    "elastic": lambda: searched(mf.problems.elasticity(resolution=3)),
+    "solvers": solvers,
+    "free": lambda: rod(K[0] * mf.affine([1], [FREE]), X, solver=mf.solvers.GMRES(restart=20)),
+    "function": lambda: searched(
+        rod(mf.expression(coefficient, K) * laplacian(12), X, coercivity=coefficient), 1
+    ),
+    "field": lambda: interpolated(
+        rod(laplacian(12) + mf.field(bump, X, S, assemble=diagonal), X), 2
+    ),
+    "volumes": lambda: interpolated(volumes()),
+    "volumes_full": volumes,
+    "own": lambda: interpolated(rod(K[0] / 10 * CUBIC, None, STEPPERS[2](5)), 3),
+    "slow": slow,
+    "blocks": lambda: interpolated(blocks()),
+    "blocks_full": blocks,
+    "blocks_interpolated": lambda: mf.deim(blocks(), [-1, 1], size=3),
+}
+made = functools.cache(lambda name: MAKERS[name]())
+
+
+def answers(model):
+    """What a model gives at a parameter that depends on no random generator."""
+    space = model.parameters
+    mu = space.low + (space.high - space.low) * np.linspace(0.3, 0.8, space.dimension)
+    found = {"solve": model.solve(mu), "output": model.output(mu)}
+    if getattr(model, "basis", None) is not None:
+        found["reconstruct"] = model.reconstruct(found["solve"])
+    if getattr(model, "certified", False):
+        found |= {"estimate": model.estimate(mu), "estimate_output": model.estimate_output(mu)}
+    return {name: [np.real(v).tolist(), np.imag(v).tolist()] for name, v in _arrays(found)}
+
+
+def _arrays(found):
+    return ((name, np.asarray(value)) for name, value in found.items())
+
+
+def exact():
+    """A model whose matrices are the same on every machine."""
+    terms = [laplacian(12), diagonal(np.arange(12.0) % 3), diagonal(np.arange(12.0))]
+    operator = mf.affine([1, *mf.Parameter("k", 0, 8, size=2)], terms)
+    return mf.StationaryModel(operator, np.ones(12), product=terms[0], coercivity=1)
+
+
+def stop_at(size):
+    def progress(state):
+        if state.task != "snapshots" and state.done >= size:
+            raise KeyboardInterrupt
+
+    return progress
+
+
+SEARCHES = {
+    "lazy": lambda **more: mf.greedy(exact(), exact().parameters.grid(9), lazy=9, **more),
+    "adaptive": lambda **more: mf.adaptive_greedy(exact(), validation=[[1, 7], [3, 0]], **more),
+}
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1])
+    folder.mkdir()
+    for name in MAKERS:
+        mf.save(made(name), folder / f"{name}.npz", external=EXTERNAL)
+    (folder / "answers.json").write_text(json.dumps({n: answers(made(n)) for n in MAKERS}))
+    mf.snapshots(exact(), [[1, 2]], folder=folder / "solutions")
+    for name, search in SEARCHES.items():
+        with contextlib.suppress(KeyboardInterrupt):
+            search(size=4, checkpoint=folder / f"{name}_search", progress=stop_at(2))
