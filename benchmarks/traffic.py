@@ -118,6 +118,13 @@ def job():
     print(json.dumps((after - before) - (before - idle)))
 
 
+def growth(ranks, tasks):
+    """Return what each column is proportional to."""
+    # In mpi4py's reduction, a rank sends once for each bit that is set in its number.
+    collective = sum(map(int.bit_count, range(ranks))) + ranks - 1
+    return np.array([ranks - 1, ranks - 1, collective, collective, 1, min(ranks - 1, tasks)])
+
+
 def row(label, values):
     cells = (f"{values[2 * i]:9,.0f} {values[2 * i + 1] / 1e6:9,.1f}" for i in range(3))
     print(f"{label:<16}", *cells, flush=True)
@@ -134,4 +141,11 @@ elif __name__ == "__main__":
         found = json.loads(subprocess.check_output(command))
         table.append([found[f"{kind} {unit}"] for kind in kinds for unit in ("messages", "bytes")])
         row(ranks, table[-1])
-    row("192, linear fit", np.polyval(np.polyfit(RANKS, table, 1), 192))
+    unit = np.array(table[0]) / growth(RANKS[0], tasks := table[0][4] // 2)
+    misfit = max(
+        abs(unit * growth(n, tasks) / found - 1).max()
+        for n, found in zip(RANKS, table, strict=True)
+    )
+    row("192, predicted", unit * growth(192, tasks))
+    report.check("the prediction, on the ranks measured", f"off by {misfit:.1%}", misfit < 0.05)
+    report.finish()

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from launching import launch
 from support import close
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -23,7 +24,7 @@ def scripts():
             for code in code_of(page):
                 solver = re.search(r"from morfunc.adapters import (\w+)", code)[1]
                 yield pytest.param(code, id=solver, marks=getattr(pytest.mark, solver))
-        elif code_of(page):
+        elif code_of(page) and page.stem != "parallel":
             yield pytest.param("\n".join(code_of(page)), id=page.name)
 
 
@@ -33,6 +34,14 @@ def test_the_code_of_a_page_runs_and_its_assertions_hold(code, tmp_path, monkeyp
     script = tmp_path / "page.py"
     script.write_text(code, "utf-8")
     assert "mf" in runpy.run_path(str(script), run_name="page")
+
+
+@pytest.mark.mpi
+@pytest.mark.parametrize("code", code_of(ROOT / "docs/parallel.md"), ids=lambda _: "script")
+def test_a_parallel_script_runs_and_its_assertions_hold(code, tmp_path):
+    (tmp_path / "script.py").write_text(code, "utf-8")
+    status, output = launch(2 if "mpi4py" in code else None, "script.py", cwd=tmp_path)
+    assert not status, output
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
