@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import close
+import scipy.sparse
+from support import close, laplacian
 
 import morfunc as mf
 from morfunc import testing
@@ -124,3 +125,25 @@ def test_one_and_two_ranks_give_the_same():
     assert (one["ranks"], two["ranks"]) == (1, 2)
     np.testing.assert_allclose(two["block"], one["block"], rtol=1e-8)
     np.testing.assert_allclose(two["nonlinear"], one["nonlinear"][0], rtol=1e-5)
+
+
+def petsc_matrix(array, kind="aij"):
+    from petsc4py import PETSc
+
+    rows = scipy.sparse.csr_array(array)
+    parts = (rows.indptr, rows.indices, rows.data)
+    matrix = PETSc.Mat().createAIJ(rows.shape, csr=parts, comm=PETSc.COMM_SELF)
+    matrix.assemble()
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, kind == "sbaij")
+    return matrix.convert(kind, PETSc.Mat())
+
+
+@pytest.mark.parametrize("options", [None, {"ksp_max_it": 1}])
+def test_a_matrix_that_stores_one_triangle_is_added_and_factorized_whole(options):
+    from morfunc.adapters import petsc
+
+    symmetric, upper = laplacian(6).toarray(), np.eye(6, k=1) / 2 + np.eye(6, k=-4) / 9
+    terms = [petsc_matrix(symmetric, "sbaij"), petsc_matrix(upper)]
+    total = mf.affine([1, 1], [petsc.Operator(term, options) for term in terms])
+    load = mf.VectorArray(total.source, total.source.from_numpy(np.ones((6, 1))))
+    close(total.apply_inverse(load), np.linalg.solve(symmetric + upper, np.ones((6, 1))))

@@ -5,7 +5,7 @@ import pytest
 from support import close
 
 import morfunc as mf
-from morfunc.discretize import Diffusion, Integral, Mesh, finite_elements, read_mesh
+from morfunc.discretize import Diffusion, Integral, Mesh, Point, finite_elements, read_mesh
 
 FOLDER = Path(__file__).parent / "meshes"
 PLATE = (FOLDER / "plate_41.msh").read_text("utf-8")
@@ -27,6 +27,24 @@ def test_what_gmsh_writes_gives_its_groups_and_the_exact_solution(path):
     )
     x = mesh.points[0]
     close(finite_elements(problem).solve(), np.minimum(x, 0.75 + x / 4)[:, None])
+
+
+def test_groups_that_overlap_without_names_or_share_a_name_are_kept(tmp_path):
+    start, end = PLATE.index("$PhysicalNames"), PLATE.index("$EndPhysicalNames")
+    names = '$PhysicalNames\n2\n1 1 "inlet"\n2 2 "inlet"\n'
+    (tmp_path / "a.msh").write_text(PLATE[:start] + names + PLATE[end:], "utf-8")
+    mesh, named = read_mesh(tmp_path / "a.msh"), read_mesh(FOLDER / "plate_41.msh")
+    for name, same in {"1": "thin part", "inlet": "Kühler", "3": "all"}.items():
+        assert np.array_equal(mesh.regions[name], named.regions[same])
+    assert np.array_equal(mesh.boundaries["inlet"], named.boundaries["left"])
+
+
+def test_points_of_a_slanted_boundary_are_inside():
+    turn, square = np.array([[0.8, -0.6], [0.6, 0.8]]), Mesh.box((20, 20))
+    points = (turn @ [np.ones(99), np.arange(1, 100) / 100]).round(6)
+    mesh = Mesh(turn @ square.points, square.cells)
+    model = finite_elements(Diffusion(mesh, outputs=list(map(Point, points.T))))
+    close(model.outputs.matrix @ model.geometry.points.T, points.T, 1e-9)
 
 
 def test_a_volume():

@@ -69,6 +69,13 @@ def test_the_launcher_of_another_mpi_is_noticed():
     assert "each sees a world of its own" in output
 
 
+def test_a_launch_in_which_only_rank_0_runs_the_script_is_noticed():
+    script = "import morfunc as mf; mf.parallel.pool()"
+    code, output = launch(2, "-m", "mpi4py.futures", "-c", script, limit=30)
+    assert code
+    assert "only rank 0 runs the script" in output
+
+
 def test_the_examples_in_the_docstrings_run():
     files = Path(mf.__file__).parent.glob("parallel/_[a-z]*.py")
     code, output = launch(1, "-m", "pytest", "-q", "-p", "no:cacheprovider", *files)

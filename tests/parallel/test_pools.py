@@ -1,4 +1,5 @@
 import multiprocessing
+import subprocess
 import sys
 import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -136,3 +137,19 @@ def test_a_killed_worker_and_ctrl_c_end_the_job(fault, cause):
     )
     assert code
     assert cause in output
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+def test_factors_that_one_thread_makes_and_another_drops_are_freed():
+    script = """
+from concurrent.futures import ThreadPoolExecutor
+import morfunc as mf
+fom = mf.problems.thermal_block(resolution=70)
+with ThreadPoolExecutor(1) as pool:
+    for _ in range(40):
+        pool.submit((model := fom.with_()).solve, [1, 1, 1, 1]).result()
+        del model
+        print(open("/proc/self/statm").read().split()[1])
+"""
+    pages = list(map(int, subprocess.check_output([sys.executable, "-c", script]).split()))
+    assert pages[-1] < 1.3 * pages[9]

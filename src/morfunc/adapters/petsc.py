@@ -80,8 +80,8 @@ class Space:
         return sums
 
     def inner(self, x: Vecs, y: Vecs) -> Array:
-        # PETSc conjugates the second factor. Before 3.19, petsc4py has no fused product.
-        fused = x and PETSc.Sys.getVersion() >= (3, 19)
+        # PETSc conjugates the second factor. Before 3.22, petsc4py's fused product may be a stub.
+        fused = x and PETSc.Sys.getVersion() >= (3, 22)
         columns = [w.mDot(x) if fused else [w.dot(v) for v in x] for w in y]
         return np.reshape(columns, (len(y), len(x))).T
 
@@ -126,8 +126,8 @@ def vectors(vecs: Any) -> mf.VectorArray[Any]:
 class Operator:
     """An assembled `Mat`, which must not be changed afterwards.
 
-    `options` are those of PETSc's solvers, such as ``{"ksp_type": "cg", "pc_type": "gamg"}``; by
-    default it is factorized, once. A sum is solved with the first options among its terms.
+    `options` are those of PETSc's solvers, such as ``{"ksp_type": "cg", "pc_type": "gamg"}``. If
+    they name neither type, it is factorized, once. A sum takes the first options among its terms.
     `owner` is kept alive: pass what the matrix has its communicator from, such as a mesh.
     """
 
@@ -142,6 +142,11 @@ class Operator:
     def _require_matrix(self, _: Any, value: Any) -> None:
         if not isinstance(value, PETSc.Mat) or not value.assembled:
             raise InputTypeError(f"expected an assembled PETSc Mat, got {type(value).__name__}")
+
+    def __attrs_post_init__(self) -> None:
+        # With one triangle stored, PETSc's sums with other matrices would lose the other.
+        if "sbaij" in self.matrix.getType():
+            object.__setattr__(self, "matrix", self.matrix.convert("aij", PETSc.Mat()))
 
     @functools.cached_property
     def source(self) -> Space:
@@ -182,7 +187,9 @@ class Operator:
         direct = {"ksp_type": "preonly", "pc_type": "lu"}
         if PETSc.Sys.hasExternalPackage("mumps"):
             direct["pc_factor_mat_solver_type"] = "mumps"
-        options = {"ksp_rtol": 1e-12, "ksp_atol": 0, **(self.options or direct)}
+        given = dict(self.options or {})
+        chosen = given.keys() & {"ksp_type", "pc_type"}
+        options = {"ksp_rtol": 1e-12, "ksp_atol": 0} | ({} if chosen else direct) | given
         database = PETSc.Options(ksp.getOptionsPrefix())
         try:
             for name, value in options.items():
@@ -197,7 +204,10 @@ class Operator:
         return ksp
 
     def _solve(self, b: Any, x: Any) -> None:
-        self._ksp.solve(b, x)
+        try:
+            self._ksp.solve(b, x)
+        except PETSc.Error as error:  # The solvers of blocks are set up only now.
+            raise mf.SolverError(f"PETSc's solver failed: {error}") from error
         if (reason := self._ksp.getConvergedReason()) < 0:
             raise mf.SolverError(
                 f"PETSc's solver failed with KSPConvergedReason {reason}; is the matrix singular?"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import Any, Literal
 
 import numpy as np
@@ -24,6 +25,9 @@ from morfunc.solvers.steppers import Stepper
 
 _PRODUCTS = ("l2", "h1", "energy")
 _ONE = as_data(1, "one")
+
+#: A point that is not found is moved this fraction of the way to each of so many cells' centres.
+_INWARD, _NEIGHBOURS = 1e-9, 8
 
 
 def finite_elements(
@@ -202,11 +206,15 @@ def _probe(space: Elements, point: Point) -> Array:
             f"{point} needs {space.mesh.dimension} coordinates, and a component below "
             f"{space.components}"
         )
-    try:
-        row = space._nodal.probes(np.array(point.x)[:, None]).toarray()[0]
-    except (ValueError, IndexError) as error:
-        raise InputError(f"{point} lies outside the mesh") from error
-    return np.kron(row, np.eye(space.components)[point.component])
+    x, mesh = np.array(point.x)[:, None], space.mesh
+    # scikit-fem allows no rounding, which puts a point of a slanted boundary outside.
+    ways = mesh.points[:, mesh.cells].mean(axis=1) - x
+    nearest = np.argsort(np.linalg.norm(ways, axis=0))[:_NEIGHBOURS]
+    for shift in (0, *(_INWARD * ways[:, [i]] for i in nearest)):
+        with contextlib.suppress(ValueError, IndexError):
+            row = space._nodal.probes(x + shift).toarray()[0]
+            return np.kron(row, np.eye(space.components)[point.component])
+    raise InputError(f"{point} lies outside the mesh")
 
 
 def _first_order(

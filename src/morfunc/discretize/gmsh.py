@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 
 from morfunc._base.checks import Array, describe
+from morfunc.discretize.groups import Groups
 from morfunc.discretize.mesh import Mesh
 from morfunc.errors import (
     FileAccessError,
@@ -53,7 +54,8 @@ def read_mesh(path: str | os.PathLike[str]) -> Mesh:
     except OSError as error:
         raise FileAccessError(f"cannot read {path}: {error.strerror}") from error
     try:
-        return _convert(_parse(content))
+        content = content if _BINARY.search(content[:4096]) else _clean(content)
+        return _convert(_parse(content), Groups.of(content))
     except InputError as error:
         raise FileFormatError(f"{path}: {error}") from error
 
@@ -63,8 +65,6 @@ def _parse(content: bytes) -> Any:
         import meshio
     except ImportError as error:
         raise MissingPackageError("read_mesh needs meshio; install the extra `io`") from error
-    if not _BINARY.search(content[:4096]):
-        content = _clean(content)
     if b"$MeshFormat" not in content[:4096]:
         raise InputError("it is no Gmsh mesh, since it does not begin with $MeshFormat")
     if not re.search(rb"\$End\w+\s*\Z", content[-4096:]) or b"$EndElements" not in content:
@@ -93,12 +93,12 @@ def _clean(content: bytes) -> bytes:
     return "".join(f"{line}\n" for line in lines if line).encode()
 
 
-def _convert(source: Any) -> Mesh:
+def _convert(source: Any, groups: Groups) -> Mesh:
     dimension = max((block.dim for block in source.cells), default=0)
     if not dimension:
         raise InputError("it holds no lines, surfaces or volumes; mesh the geometry first")
-    everything, regions = _elements(source, dimension)
-    boundaries = _elements(source, dimension - 1)[1]
+    everything, regions = _elements(source, groups, dimension)
+    boundaries = _elements(source, groups, dimension - 1)[1]
     # Version 2.2 lists an element once for each of its groups.
     cells = np.unique(everything, axis=0)
     used = np.unique(cells)
@@ -120,12 +120,11 @@ def _convert(source: Any) -> Mesh:
     )
 
 
-def _elements(source: Any, dimension: int) -> tuple[Array, dict[str, Array]]:
+def _elements(source: Any, groups: Groups, dimension: int) -> tuple[Array, dict[str, Array]]:
     """Return the simplices of one dimension as sorted rows: all, and those of each group."""
-    names = {int(tag): name for name, (tag, d) in source.field_data.items() if d == dimension}
-    tags = source.cell_data.get("gmsh:physical", [])
+    tags, entities = (source.cell_data.get(f"gmsh:{key}") for key in ("physical", "geometrical"))
     everything = [np.zeros((0, dimension + 1), int)]
-    groups: dict[str, list[Array]] = {}
+    found: dict[str, list[Array]] = {}
     for i, block in enumerate(source.cells):
         if block.dim != dimension:
             continue
@@ -134,13 +133,15 @@ def _elements(source: Any, dimension: int) -> tuple[Array, dict[str, Array]]:
             raise InputError(f"it has {block.type} elements; mesh it with tetrahedra")
         simplices = np.sort(block.data[:, _SIMPLICES[kind]])
         everything.append(simplices.reshape(-1, dimension + 1))
-        numbered = tags[i] if tags else np.zeros(0, int)
-        members = {names.get(t, str(t)): numbered == t for t in np.unique(numbered).tolist() if t}
-        members |= {n: source.cell_sets[n][i] for n in names.values() if n in source.cell_sets}
-        for name, chosen in members.items():
-            if chosen is not None and len(chosen):
-                groups.setdefault(name, []).append(simplices[chosen].reshape(-1, dimension + 1))
-    return np.vstack(everything), {name: np.vstack(parts) for name, parts in groups.items()}
+        if groups.of_entity and len(simplices):
+            members = dict.fromkeys(groups.of_entity[dimension, int(entities[i][0])], simplices)
+        else:
+            numbered = abs(tags[i]) if tags else np.zeros(len(simplices), int)
+            members = {t: simplices[numbered == t] for t in np.unique(numbered).tolist() if t}
+        for tag, chosen in members.items():
+            name = groups.names.get((dimension, tag), str(tag))
+            found.setdefault(name, []).append(chosen.reshape(-1, dimension + 1))
+    return np.vstack(everything), {name: np.vstack(parts) for name, parts in found.items()}
 
 
 def _keys(rows: Array) -> Array:

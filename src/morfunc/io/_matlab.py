@@ -13,6 +13,7 @@ import scipy.sparse
 
 from morfunc._base.files import require_fit
 from morfunc.errors import FileFormatError
+from morfunc.io._scipy import parsed_by
 
 # Codes of the MAT-file format: types of element, classes of array, and bytes per v4 number.
 _MATRIX, _COMPRESSED = 14, 15
@@ -33,7 +34,7 @@ def read_matlab(data: bytes, limit: int) -> Iterator[tuple[str, Any]]:
     """Yield every name with its matrix, or with a string that says what it is instead."""
     for name, file in _split_v4(data) if _v4_variable(data) else _split_v5(data, limit):
         if name:  # The one variable without a name is MATLAB's own workspace.
-            *_, value = scipy.io.loadmat(io.BytesIO(file)).values()
+            *_, value = parsed_by(scipy.io.loadmat, file).values()
             yield from _flatten(name, value)
 
 

@@ -1,6 +1,5 @@
 """Matrix Market files. SciPy reads "1,5" and "1D3" as 1, so every line is checked first."""
 
-import io
 import re
 
 import numpy as np
@@ -8,6 +7,7 @@ import scipy.io
 
 from morfunc._base.checks import Array, Matrix, describe
 from morfunc.errors import FileFormatError
+from morfunc.io._scipy import parsed_by
 
 _BANNER = re.compile(
     r"\s*%%?matrixmarket +matrix +(coordinate|array) +"
@@ -71,7 +71,7 @@ def read_matrix_market(text: str) -> Matrix:
     field = field if field in ("pattern", "complex") else "real"
     comments = "%\n" * (text.count("\n", 0, start) - 1)
     head = f"%%MatrixMarket matrix {layout} {field} {symmetry}\n{comments}{sizes[0]}"
-    matrix = scipy.io.mmread(io.BytesIO((head + body.translate(_PLAIN_NUMBERS)).encode()))
+    matrix = parsed_by(scipy.io.mmread, (head + body.translate(_PLAIN_NUMBERS)).encode())
     if sparse and symmetry != "general":
         # The mirror images come after the entries of the file.
         _check_one_triangle(matrix.row[:count] + 1, matrix.col[:count] + 1, symmetry)

@@ -64,7 +64,9 @@ def _work() -> tuple[Any, contextlib.ExitStack]:
     from mpi4py.futures import MPICommExecutor
 
     with contextlib.ExitStack() as stack:
-        return stack.enter_context(MPICommExecutor(the_loop().team.comm)), stack.pop_all()
+        # Without pkl5, an MPI before version 4 cannot send more than 2 GiB.
+        executor = MPICommExecutor(the_loop().team.comm, use_pkl5=True)
+        return stack.enter_context(executor), stack.pop_all()
 
 
 def _perform(task: bytes) -> Any:

@@ -90,8 +90,17 @@ def team_of(comm: Any) -> Team:
     if not isinstance(comm, mpi().Intracomm) or not comm:
         raise InputTypeError(f"comm must be a communicator of mpi4py, got {describe(comm)}")
     if comm.Get_attr(_keyval()) is None:
+        if comm.size > 1 and comm == mpi().COMM_WORLD and _serves_futures():
+            raise ParallelError(
+                "under `python -m mpi4py.futures` only rank 0 runs the script, but this "
+                "needs all; leave that option out, or pass pool=MPIPoolExecutor() instead"
+            )
         comm.Set_attr(_keyval(), Team(comm))
     return comm.Get_attr(_keyval())  # type: ignore[no-any-return]
+
+
+def _serves_futures() -> bool:
+    return any(argument.removeprefix("-m") == "mpi4py.futures" for argument in sys.orig_argv)
 
 
 class Team:

@@ -20,8 +20,8 @@ from morfunc.solvers.direct import (
     Factorization,
     factorize_dense,
     factorize_hermitian,
-    superlu,
 )
+from morfunc.solvers.superlu import superlu
 
 #: Below this many unknowns a factorization is too cheap to be worth avoiding.
 _MIN_DIM = 4000
@@ -62,7 +62,7 @@ class Condensation:
         if lu is None:
             raise SolverError("a region is singular")
         self._interior = Factorization(interior, lu.solve, lambda: False).regular()
-        order = inner[np.argsort(lu.perm_c)]
+        order = inner[np.argsort(lu.lu.perm_c)]
         self._complements = []
         for matrix, row in zip(matrices, present, strict=True):
             border = np.flatnonzero(row[outer])
@@ -113,7 +113,8 @@ def _schur_complement(matrix: Matrix, inner: Array, border: Array) -> Array:
     if not n or not len(border):
         return local[n:, n:].toarray()  # type: ignore[no-any-return]
     shift = np.concatenate([np.zeros(n), local.diagonal()[n:]])
-    lu = superlu(local + scipy.sparse.diags_array(shift), "given")
+    factors = superlu(local + scipy.sparse.diags_array(shift), "given")
+    lu = None if factors is None else factors.lu
     if lu is None or (np.stack([lu.perm_r, lu.perm_c]) != np.arange(len(dofs))).any():
         raise SolverError("a region cannot be factorized without pivoting")
     return lu.L[n:, n:].toarray() @ lu.U[n:, n:].toarray() - np.diag(shift[n:])  # type: ignore[no-any-return]

@@ -4,18 +4,18 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-import scipy.sparse.linalg
 
 from morfunc._base.checks import EPS, Array, Matrix, as_floats, describe, require
 from morfunc._base.record import Record, record
 from morfunc._base.threads import in_parts
 from morfunc.errors import InputTypeError, SolverError
 from morfunc.protocols import LinearSolver, Operator
+from morfunc.solvers.superlu import superlu
 from morfunc.vectors.array import Vectors, weigh, wrap
 from morfunc.vectors.numpy_space import NumpySpace
 
@@ -160,7 +160,7 @@ class SparseDirect(Record):
             return Dense().prepare(operator)
         lu = superlu(matrix, "symmetric") if matrix.diagonal().all() else None
         if lu is not None:
-            fast = Factorization(matrix, lu.solve, lambda: _positive_pivots(lu))
+            fast = Factorization(matrix, lu.solve, lu.has_positive_pivots)
             if fast.backward_error <= STABLE:
                 return fast.regular()
         safe = superlu(matrix, "general")
@@ -173,39 +173,12 @@ def is_definite(matrix: Matrix) -> bool:
     """Tell whether a Hermitian matrix is positive definite, by trying Cholesky's method."""
     if scipy.sparse.issparse(matrix):
         lu = superlu(matrix, "symmetric")
-        return lu is not None and _positive_pivots(lu)
+        return lu is not None and lu.has_positive_pivots()
     try:
         np.linalg.cholesky(matrix)
     except np.linalg.LinAlgError:
         return False
     return True
-
-
-def superlu(matrix: Matrix, order: Literal["general", "symmetric", "given"]) -> Any:
-    """Factorize, with pivoting only if general. Return `None` for an exactly singular matrix."""
-    matrix = scipy.sparse.csc_array(matrix)
-    if max(matrix.nnz, *matrix.shape) < 2**31:
-        indices = (part.astype(np.int32, copy=False) for part in (matrix.indices, matrix.indptr))
-        matrix = scipy.sparse.csc_array((matrix.data, *indices), shape=matrix.shape)
-    options = {
-        "permc_spec": "NATURAL" if order == "given" else "MMD_AT_PLUS_A",
-        "diag_pivot_thresh": 0.0,
-        "options": {"SymmetricMode": True},
-        # SuperLU's default supernodes and panels are too wide for the thin fronts of a 2-D mesh.
-        "relax": 1,
-        "panel_size": 8,
-    }
-    try:
-        return scipy.sparse.linalg.splu(matrix, **({} if order == "general" else options))
-    except RuntimeError as error:
-        if "singular" in str(error):
-            return None
-        raise SolverError(f"the sparse factorization failed: {error}") from error
-
-
-def _positive_pivots(lu: scipy.sparse.linalg.SuperLU) -> bool:
-    # With rows and columns in the same order, U has the diagonal of an L D Lᴴ factorization.
-    return np.array_equal(lu.perm_r, lu.perm_c) and bool((lu.U.diagonal().real > 0).all())
 
 
 def as_solver(solver: Any) -> LinearSolver | None:
