@@ -1,17 +1,30 @@
 """Checks that run in environments of their own: `python run.py nox -s <session>`."""
 
 import os
+import re
 import shutil
 import subprocess
-import sys
+import tempfile
+import tomllib
 from pathlib import Path
 
 import nox
 
 nox.options.sessions = ["lint", "types", "tests"]
 nox.options.reuse_venv = "yes"
+nox.options.error_on_missing_interpreters = True
+# Compiling every module of every package would take half of each installation.
+os.environ.setdefault("PIP_COMPILE", "0")
 
-SOLVER_TESTS = ["tests/adapters", "tests/test_manual.py"]
+ROOT = Path(__file__).resolve().parent
+SOLVER_TESTS = ["tests/adapters", "tests/test_api.py", "tests/test_manual.py"]
+BENCHMARKS = ["reduced_basis", "linalg", "nonlinear", "spaces", "scaling", "workers", "burgers"]
+
+
+def python(version):
+    """Find a Python; pyenv may have it without offering it."""
+    pyenv = Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv"))
+    return str(min(pyenv.glob(f"versions/{version}.*/bin/python"), default=version))
 
 
 @nox.session
@@ -31,10 +44,11 @@ def types(session):
     session.run("pytest", "-q", "tests/typing_check.py")
 
 
-def on_two_cores(session, *arguments, pins=()):
+def on_two_cores(session, *arguments, pins=(), profile="seeded"):
     session.install("-e", ".[testing,plot,io]", "pytest-xdist", *pins)
     options = ["-q", "-n", "2", "--dist", "worksteal", *arguments, *session.posargs]
-    session.run("pytest", *options, env={"OPENBLAS_THREAD_TIMEOUT": "4"})
+    variables = {"OPENBLAS_THREAD_TIMEOUT": "4", "HYPOTHESIS_PROFILE": profile}
+    session.run("pytest", *options, env=variables)
 
 
 @nox.session
@@ -49,10 +63,59 @@ def slow(session):
     on_two_cores(session, "-m", "slow")
 
 
-@nox.session
+@nox.session(python=python("3.11"))
 def oldest(session):
-    """Run the tests with the oldest NumPy and SciPy that are supported."""
-    on_two_cores(session, pins=["numpy==1.26.*", "scipy==1.12.*"])
+    """Run the tests on Python 3.11, with the oldest release of each required package."""
+    required = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["dependencies"]
+    on_two_cores(session, pins=[pin.replace(">=", "==") for pin in required], profile="brief")
+
+
+@nox.session(python=python("3.13"))
+def newest(session):
+    """Run the tests on Python 3.13, with the newest packages."""
+    on_two_cores(session, profile="brief")
+
+
+def outside(session, requirement):
+    """Install without extras, and run the README's code in an empty folder."""
+    session.install(requirement)
+    (code,) = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.DOTALL)
+    code += "assert 'site-packages' in mf.__file__\n"
+    code += "mf.save(rom, 'rom.npz')\nassert mf.load('rom.npz').estimate(mu) == rom.estimate(mu)\n"
+    with tempfile.TemporaryDirectory() as folder, session.chdir(folder):
+        Path("readme.py").write_text(code, "utf-8")
+        session.run("python", "-I", "-W", "error", "readme.py")
+
+
+@nox.session(python=python("3.11"), reuse_venv=False)
+def wheel(session):
+    """Build a wheel from the source distribution, and use it outside the checkout."""
+    session.install("build")
+    with tempfile.TemporaryDirectory() as folder:
+        session.run("python", "-m", "build", "--outdir", folder, silent=True)
+        outside(session, *map(str, Path(folder).glob("*.whl")))
+
+
+@nox.session(python=python("3.13"), reuse_venv=False)
+def git(session):
+    """Install the last commit from a git URL, and use it outside the checkout."""
+    outside(session, f"git+{ROOT.as_uri()}")
+
+
+@nox.session(reuse_venv=False)
+def clone(session):
+    """Run the README's two commands in a fresh clone; of the tests, those of the README."""
+    with tempfile.TemporaryDirectory() as folder, session.chdir(folder):
+        session.run("git", "clone", "--quiet", ROOT, ".", external=True)
+        session.run("python", "run.py", "example")
+        session.run("python", "run.py", "test", "tests/test_manual.py", "-k", "README")
+
+
+@nox.session
+def reference(session):
+    """Build the API reference from the docstrings, into build/reference."""
+    session.install("-e", ".[testing]", "sphinx>=8")
+    session.run("sphinx-build", "-q", "-W", "-E", "docs/reference", "build/reference")
 
 
 @nox.session
@@ -70,14 +133,6 @@ def mpi(session):
         session.run("python", *session.posargs)
     else:
         session.run("pytest", "-q", "tests/parallel", "tests/test_manual.py", "-m", "mpi")
-
-
-def python_312():
-    """Find the oldest Python that FEniCSx has wheels for; pyenv may have it without offering it."""
-    if sys.version_info >= (3, 12):
-        return sys.executable
-    pyenv = Path(os.environ.get("PYENV_ROOT", Path.home() / ".pyenv"))
-    return str(min(pyenv.glob("versions/3.12*/bin/python"), default="3.12"))
 
 
 def apt(*packages):
@@ -102,7 +157,7 @@ def inside(session, marker):
         session.run("pytest", "-q", *SOLVER_TESTS, "-m", marker)
 
 
-@nox.session(python=python_312())
+@nox.session(python=python("3.12"))
 def fenicsx(session):
     """Test the FEniCSx and PETSc adapters, on one and two ranks."""
     # A third party's wheel with PETSc and MPICH: good for tests, but no dependency of morfunc.
@@ -151,7 +206,7 @@ def ngsolve(session):
 
 @nox.session
 def bench(session):
-    """Run the named benchmarks, or all of them. Keep the machine idle meanwhile."""
-    session.install("-e", ".[bench]")
-    for name in session.posargs or ["reduced_basis", "linalg", "spaces", "nonlinear", "burgers"]:
+    """Run the named benchmarks, or all but the longest. Keep the machine idle meanwhile."""
+    session.install("-e", ".[bench,mpi]", "mpich")
+    for name in session.posargs or BENCHMARKS:
         session.run("python", f"benchmarks/{name}.py")

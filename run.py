@@ -27,7 +27,8 @@ def install(name, *requirements):
     if not (HOME / "created").exists() or not PYTHON.exists():
         venv.create(HOME, with_pip=True, symlinks=os.name != "nt")
         (HOME / "created").touch()
-    if subprocess.call([PYTHON, "-m", "pip", "install", "--quiet", *requirements], cwd=ROOT):
+    pip = [PYTHON, "-m", "pip", "install", "--quiet", "--no-compile"]
+    if subprocess.call([*pip, *requirements], cwd=ROOT):
         sys.exit("The installation failed; pip's message is above.")
     stamp.write_text(state)
 

@@ -1,7 +1,12 @@
 """On the same matrices and basis, solutions, outputs and bounds agree with pyMOR's to 1e-8."""
 
+import operator
+import re
+from pathlib import Path
+
 import numpy as np
 import peer
+import pymor
 import pytest
 from pymor.reductors.coercive import CoerciveRBReductor
 
@@ -35,3 +40,17 @@ def test_agreement_with_pymor(blocks, resolution, degree, size):
             pairs.append((fom.solve(row).to_numpy(), model.solve(mu).to_numpy()))
         for mine, other in pairs:
             assert np.linalg.norm(mine - other) <= 1e-8 * np.linalg.norm(other)
+
+
+def test_the_names_in_the_table_of_the_manual_exist_in_both_libraries():
+    folder, page = Path(pymor.__file__).parent, Path(__file__).parents[1] / "docs/pymor.md"
+    source = "".join(path.read_text("utf-8") for path in folder.rglob("*.py"))
+    defined = set(re.findall(r"(?:def|class) (\w+)", source))
+    rows = [line.split("|")[1:3] for line in page.read_text("utf-8").splitlines() if "| `" in line]
+    assert len(rows) > 25
+    for theirs, ours in rows:
+        assert {
+            part for name in re.findall(r"`([\w.]+)", theirs) for part in name.split(".")
+        } <= defined
+        for name in re.findall(r"`mf\.([\w.]+)", ours):
+            assert operator.attrgetter(name)(mf).__doc__

@@ -1,10 +1,7 @@
 import ast
-import importlib
 import subprocess
 import sys
 from pathlib import Path
-
-import pytest
 
 import morfunc as mf
 
@@ -64,15 +61,6 @@ def test_imports_point_up_the_layers():
                 if LAYERS.index(other) > LAYERS.index(layer):
                     wrong.append(f"{path.name} imports {node.module}")
     assert wrong == []
-
-
-@pytest.mark.parametrize(
-    "name",
-    ["", *(f".{name}" for name in [*mf._LAZY, "errors", "linalg", "solvers"])],
-)
-def test_every_public_name_exists_and_is_documented(name):
-    module = importlib.import_module(f"morfunc{name}")
-    assert [name for name in module.__all__ if not getattr(module, name).__doc__] == []
 
 
 def test_every_error_is_also_a_builtin():

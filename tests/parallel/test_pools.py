@@ -148,6 +148,7 @@ fom = mf.problems.thermal_block(resolution=70)
 with ThreadPoolExecutor(1) as pool:
     for _ in range(40):
         pool.submit((model := fom.with_()).solve, [1, 1, 1, 1]).result()
+        pool.submit(int).result()  # Now this thread has the last reference.
         del model
         print(open("/proc/self/statm").read().split()[1])
 """

@@ -68,7 +68,15 @@ def space(kind: Any, dim: int) -> mf.ListSpace[Any]:
 
 
 def vectors(given: Any) -> mf.VectorArray[Any]:
-    """Copy a bound `Vector`, or a list of them, into a vector array."""
+    """Copy a bound `Vector`, or a list of them, into a vector array.
+
+    Examples
+    --------
+    >>> from morfunc.adapters import dealii
+    >>> problem = dealii.load("dealii_elasticity", "examples/solvers/dealii/build").Elasticity(4)
+    >>> len(vectors([problem.load(), problem.load()]))
+    2
+    """
     given = given if isinstance(given, list | tuple) else [given]
     if not given or not all(hasattr(x, "entries") for x in given):
         raise InputTypeError(f"expected a bound Vector or a list of them, got {given!r}")

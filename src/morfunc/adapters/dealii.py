@@ -22,7 +22,12 @@ _ADVICE = (
 
 
 def load(name: str, folder: str | os.PathLike[str]) -> ModuleType:
-    """Import a compiled module from a folder, or say how to build it."""
+    """Import a compiled module from a folder, or say how to build it.
+
+    Examples
+    --------
+    >>> problem = load("dealii_elasticity", "examples/solvers/dealii/build").Elasticity(4)
+    """
     return _bound.load(name, folder, _ADVICE)
 
 
@@ -30,5 +35,11 @@ def operator(matrix: Any, *, solver: str = "umfpack", rtol: float = 1e-12) -> Op
     """Wrap a bound matrix, with the solver ``"umfpack"`` or ``"cg"`` (with SSOR).
 
     `rtol` is the tolerance of the latter. A sum is solved with the solver of its first term.
+
+    Examples
+    --------
+    >>> problem = load("dealii_elasticity", "examples/solvers/dealii/build").Elasticity(4)
+    >>> operator(problem.stiffness(1, 1), solver="cg").source.dim
+    50
     """
     return _bound.Operator(matrix, solver, rtol)

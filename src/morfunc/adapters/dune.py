@@ -22,7 +22,12 @@ _ADVICE = (
 
 
 def load(name: str, folder: str | os.PathLike[str]) -> ModuleType:
-    """Import a compiled module from a folder, or say how to build it."""
+    """Import a compiled module from a folder, or say how to build it.
+
+    Examples
+    --------
+    >>> flow = load("dune_flow", "examples/solvers/dune/build").Flow((2, 2, 1), (1, 1, 1))
+    """
     return _bound.load(name, folder, _ADVICE)
 
 
@@ -30,5 +35,12 @@ def operator(matrix: Any, *, solver: str = "umfpack", rtol: float = 1e-12) -> Op
     """Wrap a bound matrix, with the solver ``"umfpack"`` or ``"cg"`` (with algebraic multigrid).
 
     `rtol` is the tolerance of the latter. A sum is solved with the solver of its first term.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> flow = load("dune_flow", "examples/solvers/dune/build").Flow((2, 2, 1), (1, 1, 1))
+    >>> operator(flow.stiffness(np.ones((1, 2, 2, 3))), solver="cg").source.dim
+    18
     """
     return _bound.Operator(matrix, solver, rtol)

@@ -60,14 +60,30 @@ def _space(dim: int, is_complex: bool) -> mf.ListSpace[Any]:
 
 
 def space(fes: Any) -> mf.ListSpace[Any]:
-    """Return the space of the coefficient vectors of a finite element space."""
+    """Return the space of the coefficient vectors of a finite element space.
+
+    Examples
+    --------
+    >>> import ngsolve as ng
+    >>> fes = ng.NumberSpace(ng.Mesh(ng.unit_square.GenerateMesh(maxh=1)))
+    >>> space(fes).dim
+    1
+    """
     if not isinstance(fes, ngsolve.FESpace) or fes.dim != 1:
         raise InputTypeError("expected an FESpace; for vector fields use VectorH1, not dim=")
     return _space(fes.ndof, fes.is_complex)
 
 
 def vector(form: Any) -> mf.VectorArray[Any]:
-    """Assemble a `LinearForm`, with zeros at the Dirichlet dofs of its space."""
+    """Assemble a `LinearForm`, with zeros at the Dirichlet dofs of its space.
+
+    Examples
+    --------
+    >>> import ngsolve as ng
+    >>> fes = ng.NumberSpace(ng.Mesh(ng.unit_square.GenerateMesh(maxh=1)))
+    >>> vector(ng.LinearForm(3 * fes.TestFunction() * ng.dx)).norm().round(9)
+    array([3.])
+    """
     if not isinstance(form, ngsolve.LinearForm):
         raise InputTypeError(f"expected a LinearForm, got {type(form).__name__}")
     free = ngsolve.Projector(form.space.FreeDofs(), True).Project(_copy(form.Assemble().vec))
@@ -75,7 +91,15 @@ def vector(form: Any) -> mf.VectorArray[Any]:
 
 
 def vectors(given: Any) -> mf.VectorArray[Any]:
-    """Copy a `GridFunction`, or a list of them."""
+    """Copy a `GridFunction`, or a list of them.
+
+    Examples
+    --------
+    >>> import ngsolve as ng
+    >>> fes = ng.NumberSpace(ng.Mesh(ng.unit_square.GenerateMesh(maxh=1)))
+    >>> len(vectors([ng.GridFunction(fes), ng.GridFunction(fes)]))
+    2
+    """
     given = given if isinstance(given, list | tuple) else [given]
     if not given or not all(isinstance(function, ngsolve.GridFunction) for function in given):
         raise InputTypeError(f"expected a GridFunction or a list of them, got {given!r}")
@@ -83,7 +107,16 @@ def vectors(given: Any) -> mf.VectorArray[Any]:
 
 
 def functions(u: mf.VectorArray[Any], fes: Any) -> list[Any]:
-    """Return a new `GridFunction` for each vector."""
+    """Return a new `GridFunction` for each vector.
+
+    Examples
+    --------
+    >>> import ngsolve as ng
+    >>> fes = ng.NumberSpace(ng.Mesh(ng.unit_square.GenerateMesh(maxh=1)))
+    >>> (function,) = functions(vectors(ng.GridFunction(fes)), fes)
+    >>> list(function.vec)
+    [0.0]
+    """
     if getattr(u, "space", None) != space(fes):
         raise InputError(f"{u!r} does not belong to this space; reconstruct it first")
     made = [ngsolve.GridFunction(fes) for _ in u.data]
@@ -96,6 +129,15 @@ def operator(form: Any, *, inverse: str = "umfpack") -> Operator:
     """Assemble a `BilinearForm`, with unit rows and columns for the Dirichlet dofs of its space.
 
     `inverse` names NGSolve's direct solver; ``"sparsecholesky"`` suits symmetric forms only.
+
+    Examples
+    --------
+    >>> import ngsolve as ng
+    >>> fes = ng.NumberSpace(ng.Mesh(ng.unit_square.GenerateMesh(maxh=1)))
+    >>> u, v = fes.TnT()
+    >>> mass = operator(ng.BilinearForm(2 * u * v * ng.dx))
+    >>> mass.apply_inverse(vector(ng.LinearForm(6 * v * ng.dx))).to_numpy().round(9)
+    array([[3.]])
     """
     if not isinstance(form, ngsolve.BilinearForm) or form.condense:
         raise InputTypeError(f"expected a BilinearForm without condensation, got {type(form)}")

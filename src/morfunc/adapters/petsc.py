@@ -5,6 +5,7 @@ With several ranks, each runs the same script, and every call is collective.
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import itertools
 from collections.abc import Mapping, Sequence
@@ -17,6 +18,8 @@ from numpy.typing import NDArray
 import morfunc as mf
 from morfunc.errors import InputTypeError, MissingPackageError
 
+with contextlib.suppress(ImportError):
+    from mpi4py import MPI  # noqa: F401  (with an MPI from pip, PETSc finds no library without it)
 try:
     from petsc4py import PETSc
 except ImportError as error:
@@ -34,7 +37,14 @@ _prefixes = (f"morfunc_{n}_" for n in itertools.count())
 
 
 class Space:
-    """Tuples of `Vec` with the layout of a given one, as a `morfunc.protocols.VectorSpace`."""
+    """Tuples of `Vec` with the layout of a given one, as a `morfunc.protocols.VectorSpace`.
+
+    Examples
+    --------
+    >>> from petsc4py import PETSc
+    >>> Space(PETSc.Vec().createSeq(3)).dim
+    3
+    """
 
     def __init__(self, like: Any, owner: Any = None) -> None:
         self._like, self._ranges, self._owner = like.duplicate(), tuple(like.owner_ranges), owner
@@ -115,7 +125,14 @@ class Space:
 
 
 def vectors(vecs: Any) -> mf.VectorArray[Any]:
-    """Copy a `Vec`, or a list of them, into a vector array."""
+    """Copy a `Vec`, or a list of them, into a vector array.
+
+    Examples
+    --------
+    >>> from petsc4py import PETSc
+    >>> vectors(PETSc.Vec().createWithArray([3.0, 4.0])).norm()
+    array([5.])
+    """
     given = [vecs] if isinstance(vecs, PETSc.Vec) else vecs
     if not isinstance(given, list | tuple) or {type(v) for v in given} != {PETSc.Vec}:
         raise InputTypeError(f"expected a PETSc Vec or a list of them, got {type(vecs).__name__}")
@@ -129,6 +146,15 @@ class Operator:
     `options` are those of PETSc's solvers, such as ``{"ksp_type": "cg", "pc_type": "gamg"}``. If
     they name neither type, it is factorized, once. A sum takes the first options among its terms.
     `owner` is kept alive: pass what the matrix has its communicator from, such as a mesh.
+
+    Examples
+    --------
+    >>> from petsc4py import PETSc
+    >>> matrix = PETSc.Mat().createAIJ((2, 2), csr=([0, 1, 2], [0, 1], [2.0, 4.0]))
+    >>> matrix.assemble()
+    >>> load = vectors(PETSc.Vec().createWithArray([4.0, 4.0]))
+    >>> Operator(matrix).apply_inverse(load).to_numpy().T
+    array([[2., 1.]])
     """
 
     matrix: Any = attrs.field()

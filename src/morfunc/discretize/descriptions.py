@@ -37,7 +37,15 @@ class Integral(Record):
 
 @record
 class Point(Record):
-    """The output ``u(x)``, or one component of it."""
+    """The output ``u(x)``, or one component of it.
+
+    Examples
+    --------
+    >>> from morfunc.discretize import Diffusion, Mesh, Point, finite_elements
+    >>> rod = Diffusion(Mesh.box(2), dirichlet={"left": 0, "right": 10}, outputs=[Point(0.3)])
+    >>> finite_elements(rod).output().round(9)
+    array([3.])
+    """
 
     x: tuple[float, ...]
     component: int
@@ -102,6 +110,13 @@ class Diffusion(_Description):
         A list of `Integral` and `Point`.
     end_time, initial, capacity
         Without `end_time`, the problem is stationary. The capacity is 1 by default.
+
+    Examples
+    --------
+    >>> from morfunc.discretize import Diffusion, Mesh, finite_elements
+    >>> rod = Diffusion(Mesh.box(4), source=32, dirichlet=0)
+    >>> finite_elements(rod).solve().to_numpy().ravel().round(9)
+    array([0., 3., 4., 3., 0.])
     """
 
     diffusion: Any = _data(1)
@@ -129,6 +144,14 @@ class Elasticity(_Description):
     end_time, initial, velocity, density
         Without `end_time`, the problem is static. With it, a state is the displacement followed
         by the velocity; the body must be held, and only loads may depend on time.
+
+    Examples
+    --------
+    >>> from morfunc.discretize import Elasticity, Mesh, finite_elements
+    >>> ends = {"dirichlet": {"left": [0]}, "neumann": {"right": [8]}}
+    >>> bar = Elasticity(Mesh.box(2), lame_lambda=2, lame_mu=1, **ends)
+    >>> finite_elements(bar).solve().to_numpy().ravel().round(9)
+    array([0., 1., 2.])
     """
 
     lame_lambda: Any = _data()

@@ -16,6 +16,13 @@ class LaxFriedrichs(Record):
     """``(f(left) + f(right)) / 2 + (left - right) / (2 lam)``.
 
     It is monotone where ``|f'| ≤ 1 / lam``.
+
+    Examples
+    --------
+    >>> from morfunc.discretize import Grid, LaxFriedrichs, finite_volumes
+    >>> transport = finite_volumes(lambda u, mu: u, Grid(4), numerical_flux=LaxFriedrichs(0.5))
+    >>> transport.apply([0, 1, 0, 0]).to_numpy().ravel()
+    array([-2.,  8., -6.,  0.])
     """
 
     lam: float = 1.0
@@ -44,6 +51,13 @@ class Upwind(Record):
     sonic
         The states at which `f` has a local extreme, such as 0 for ``u² / 2``. Without them, a fan
         through such a state may stay a jump.
+
+    Examples
+    --------
+    >>> from morfunc.discretize import Grid, Upwind, finite_volumes
+    >>> burgers = finite_volumes(lambda u, mu: u**2 / 2, Grid(4), numerical_flux=Upwind(sonic=0))
+    >>> burgers.apply([0, 1, 0, 0]).to_numpy().ravel()
+    array([ 0.,  2., -2.,  0.])
     """
 
     sonic: tuple[float, ...]

@@ -44,6 +44,12 @@ def read_mesh(path: str | os.PathLike[str]) -> Mesh:
     Physical groups of the highest dimension become regions, and those of one less boundaries. A
     group without a name is called by its number, such as ``"7"``. Quadrilaterals are cut into
     triangles, and curved elements become straight. Axes along which the mesh is flat are dropped.
+
+    Examples
+    --------
+    >>> mesh = read_mesh("examples/heat_sink.msh")  # In morfunc's repository
+    >>> mesh.dimension
+    2
     """
     if not isinstance(path, str | os.PathLike):
         raise InputTypeError(f"expected the path of a Gmsh file, got {describe(path)}")

@@ -72,7 +72,15 @@ class Grid(Record):
 
 @record
 class Inflow(Record):
-    """A boundary beyond which the state has a given value: a number, or a coefficient."""
+    """A boundary beyond which the state has a given value: a number, or a coefficient.
+
+    Examples
+    --------
+    >>> from morfunc.discretize import Grid, Inflow, finite_volumes
+    >>> transport = finite_volumes(lambda u, mu: u, Grid(2), boundary=[(Inflow(3), "outflow")])
+    >>> transport.apply([0, 0]).to_numpy().ravel()
+    array([-6.,  0.])
+    """
 
     value: Expression
 

@@ -22,6 +22,14 @@ def convergence(source: Any, *, ax: Axes | None = None, label: str | None = None
 
     `source` is an `ErrorAnalysis`, or a reduced model from a greedy search, or its history.
     `label` goes before the name of each curve.
+
+    Examples
+    --------
+    >>> import morfunc as mf
+    >>> fom = mf.problems.thermal_block(resolution=8)
+    >>> ax = mf.plot.convergence(mf.greedy(fom, fom.parameters.grid(2), size=4))
+    >>> ax.get_xlabel()
+    'basis vectors'
     """
     history = getattr(source, "history", source)
     curves: dict[str, Array | None]
@@ -53,7 +61,14 @@ def convergence(source: Any, *, ax: Axes | None = None, label: str | None = None
 
 
 def singular_values(source: Any, *, ax: Axes | None = None, **style: Any) -> Axes:
-    """Draw the singular values of a reduced model from `pod`, of a `Pod`, or of an array."""
+    """Draw the singular values of a reduced model from `pod`, of a `Pod`, or of an array.
+
+    Examples
+    --------
+    >>> import morfunc as mf
+    >>> mf.plot.singular_values(mf.linalg.pod([[3, 0], [0, 2]])).lines[0].get_ydata()
+    array([3., 2.])
+    """
     history = getattr(source, "history", source)
     values = np.asarray(getattr(history, "singular_values", history))
     if values.ndim != 1 or values.dtype.kind not in "fiu" or not len(values):
@@ -72,6 +87,13 @@ def training_set(
 
     `source` is a reduced model or its history. `components` are the two to show, in flat order; by
     default the first two.
+
+    Examples
+    --------
+    >>> import morfunc as mf
+    >>> fom = mf.problems.thermal_block(resolution=8)
+    >>> mf.plot.training_set(mf.adaptive_greedy(fom, size=4), components=(0, 3)).get_ylabel()
+    'diffusion[3]'
     """
     history = getattr(source, "history", source)
     space = getattr(getattr(history, "selected", None), "space", None)

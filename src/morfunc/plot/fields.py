@@ -49,6 +49,13 @@ def field(
         Where to draw.
     **style
         For matplotlib, such as ``cmap=`` or ``label=``.
+
+    Examples
+    --------
+    >>> import morfunc as mf
+    >>> fom = mf.problems.thermal_block(resolution=8)
+    >>> mf.plot.field(fom.solve([0.1, 1, 1, 0.3]), fom, cmap="inferno").get_xlabel()
+    'x'
     """
     view = _view(_some(u)[-1], model, component, axis, position)
     ax = as_axes(ax)
@@ -70,6 +77,12 @@ def animate(
     """Show the vectors of a trajectory one after another, on one scale; see `field`.
 
     Keep the result while it plays. Its ``save("film.gif")`` writes a file.
+
+    Examples
+    --------
+    >>> import morfunc as mf
+    >>> fom = mf.problems.burgers(shape=(20,), steps=8)
+    >>> html = mf.plot.animate(fom.solve(1.5), fom).to_jshtml()  # For a notebook
     """
     view = _view(_some(u), model, component, axis, position)
     ax, count = as_axes(ax), view.values.shape[-1]

@@ -67,7 +67,16 @@ class ImplicitEuler(Stepper):
 
 @record
 class CrankNicolson(Stepper):
-    """``M (v - u) / dt + (R(t, u) + R(t + dt, v)) / 2 = 0``: second order, and implicit."""
+    """``M (v - u) / dt + (R(t, u) + R(t + dt, v)) / 2 = 0``: second order, and implicit.
+
+    Examples
+    --------
+    >>> import morfunc as mf
+    >>> stepper = mf.CrankNicolson(2)
+    >>> model = mf.InstationaryModel([[1]], None, initial=[9], end_time=2, stepper=stepper)
+    >>> model.solve().to_numpy()
+    array([[9., 3., 1.]])
+    """
 
     def _step(self, system: Dynamics[U], start: float, end: float, dt: float, u: U) -> U:
         known = system.axpy(-dt / 2, system.residual(start, u), system.mass(u))
@@ -76,7 +85,16 @@ class CrankNicolson(Stepper):
 
 @record
 class ExplicitEuler(Stepper):
-    """``M (v - u) / dt + R(t, u) = 0``: first order, and stable only for short steps."""
+    """``M (v - u) / dt + R(t, u) = 0``: first order, and stable only for short steps.
+
+    Examples
+    --------
+    >>> import morfunc as mf
+    >>> stepper = mf.ExplicitEuler(4)
+    >>> model = mf.InstationaryModel([[1]], None, initial=[9], end_time=2, stepper=stepper)
+    >>> model.solve().to_numpy()
+    array([[9.    , 4.5   , 2.25  , 1.125 , 0.5625]])
+    """
 
     def _step(self, system: Dynamics[U], start: float, end: float, dt: float, u: U) -> U:
         return system.settle(end, system.euler(start, dt, u))
@@ -84,7 +102,16 @@ class ExplicitEuler(Stepper):
 
 @record
 class RungeKutta4(Stepper):
-    """The classical explicit method of fourth order, with four evaluations per step."""
+    """The classical explicit method of fourth order, with four evaluations per step.
+
+    Examples
+    --------
+    >>> import morfunc as mf
+    >>> stepper = mf.RungeKutta4(2)
+    >>> model = mf.InstationaryModel([[1]], None, initial=[9], end_time=2, stepper=stepper)
+    >>> model.solve().to_numpy()
+    array([[9.      , 3.375   , 1.265625]])
+    """
 
     def _step(self, system: Dynamics[U], start: float, end: float, dt: float, u: U) -> U:
         middle = (start + end) / 2

@@ -22,6 +22,12 @@ class NumpySpace(Record):
     """Real or complex vectors of length `dim`, held in arrays of shape ``(dim, count)``.
 
     The members are those of `morfunc.protocols.VectorSpace` and `SupportsNumpy`.
+
+    Examples
+    --------
+    >>> import morfunc as mf
+    >>> mf.NumpySpace(3).zeros(2).shape
+    (3, 2)
     """
 
     dim: int

@@ -15,7 +15,17 @@ from morfunc.errors import InputError, InputTypeError
 
 
 def space(function_space: Any) -> petsc.Space:
-    """Return the space of the coefficient vectors, without ghost entries."""
+    """Return the space of the coefficient vectors, without ghost entries.
+
+    Examples
+    --------
+    >>> import ufl
+    >>> from dolfinx import fem, mesh
+    >>> from mpi4py import MPI
+    >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 2), ("Lagrange", 1))
+    >>> space(V).dim
+    3
+    """
     dofmap = function_space.dofmap
     size = dofmap.index_map.size_local * dofmap.index_map_bs
     domain = function_space.mesh
@@ -28,6 +38,16 @@ def operator(
     """Assemble a bilinear UFL form, with unit rows and columns for some zero Dirichlet conditions.
 
     `options` are those of `morfunc.adapters.petsc.Operator`.
+
+    Examples
+    --------
+    >>> import ufl
+    >>> from dolfinx import fem, mesh
+    >>> from mpi4py import MPI
+    >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 2), ("Lagrange", 1))
+    >>> mass = operator(ufl.TrialFunction(V) * ufl.TestFunction(V) * ufl.dx)
+    >>> mass.source == space(V)
+    True
     """
     function_space = arguments(form, 2)[0]
     require_zero(function_space, bcs)
@@ -37,14 +57,34 @@ def operator(
 
 
 def vector(form: Any, bcs: Sequence[Any] = ()) -> mf.VectorArray[Any]:
-    """Assemble a linear UFL form, as a right-hand side or an output."""
+    """Assemble a linear UFL form, as a right-hand side or an output.
+
+    Examples
+    --------
+    >>> import ufl
+    >>> from dolfinx import fem, mesh
+    >>> from mpi4py import MPI
+    >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 2), ("Lagrange", 1))
+    >>> vector(4 * ufl.TestFunction(V) * ufl.dx).to_numpy().sum().round(9).item()
+    4.0
+    """
     (function_space,) = arguments(form, 1)
     require_zero(function_space, bcs)
     return assembled(fem.form(form), space(function_space), bcs)
 
 
 def vectors(given: Any) -> mf.VectorArray[Any]:
-    """Copy a `Function`, or a list of them."""
+    """Copy a `Function`, or a list of them.
+
+    Examples
+    --------
+    >>> import ufl
+    >>> from dolfinx import fem, mesh
+    >>> from mpi4py import MPI
+    >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 2), ("Lagrange", 1))
+    >>> len(vectors([fem.Function(V), fem.Function(V)]))
+    2
+    """
     given = given if isinstance(given, list | tuple) else [given]
     if not given or not all(isinstance(function, fem.Function) for function in given):
         raise InputTypeError(f"expected a Function or a list of them, got {given!r}")
@@ -56,7 +96,18 @@ def vectors(given: Any) -> mf.VectorArray[Any]:
 
 
 def functions(u: mf.VectorArray[Any], function_space: Any) -> list[Any]:
-    """Return a new `Function` for each vector."""
+    """Return a new `Function` for each vector.
+
+    Examples
+    --------
+    >>> import ufl
+    >>> from dolfinx import fem, mesh
+    >>> from mpi4py import MPI
+    >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 2), ("Lagrange", 1))
+    >>> (function,) = functions(vectors(fem.Function(V)), V)
+    >>> function.x.array
+    array([0., 0., 0.])
+    """
     if getattr(u, "space", None) != space(function_space):
         raise InputError(f"{u!r} does not belong to this function space; reconstruct it first")
     made = [fem.Function(function_space) for _ in u.data]

@@ -35,6 +35,17 @@ class NonlinearForm:
         `fem.Constant` that stands for it.
     options
         For solving with the Jacobians, as in `morfunc.adapters.petsc.Operator`.
+
+    Examples
+    --------
+    >>> import ufl
+    >>> from dolfinx import fem, mesh
+    >>> from mpi4py import MPI
+    >>> V = fem.functionspace(mesh.create_unit_interval(MPI.COMM_SELF, 2), ("Lagrange", 1))
+    >>> u, v = fem.Function(V), ufl.TestFunction(V)
+    >>> model = mf.StationaryModel(NonlinearForm((u + u**3 - 10) * v * ufl.dx, u), None)
+    >>> model.solve().to_numpy().ravel().round(9)
+    array([2., 2., 2.])
     """
 
     form: Any
