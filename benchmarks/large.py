@@ -7,20 +7,20 @@ import time
 import report
 
 import morfunc as mf
-from morfunc.estimators.residual import riesz
-from morfunc.linalg.orthogonal import absorb
+from morfunc.linalg.householder import GrowingQR
 from morfunc.reduction.bordering import GrowingSum
 from morfunc.reduction.criteria import Points
 from morfunc.reduction.projection import Projection
 from morfunc.reduction.snapshots import solve
+from morfunc.solvers.direct import Factorization
 
 STAGES = {
     "assembly, and factorizing the product": [mf.problems.thermal_block],
     "full solves": [solve],
     "extending the basis": [Projection.new_in],
     "projecting the terms": [GrowingSum.add_rows, GrowingSum.add_columns],
-    "Riesz representatives": [riesz],
-    "their orthonormal basis": [absorb],
+    "half solves with the product": [Factorization.whitened],
+    "QR of the residual's terms": [GrowingQR.add],
     "bounds on the training set": [Points.errors],
 }
 

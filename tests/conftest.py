@@ -34,11 +34,12 @@ def data_folder():
 
 @pytest.fixture
 def factorizations(monkeypatch):
-    """The size of each matrix that SuperLU factorizes during a test."""
+    """The size of each matrix that SuperLU factorizes during a test; a factor itself is free."""
     sizes, splu = [], scipy.sparse.linalg.splu
 
     def counting(matrix, **options):
-        sizes.append(matrix.shape[0])
+        if options.get("permc_spec") != "NATURAL" or scipy.sparse.triu(matrix, 1).nnz:
+            sizes.append(matrix.shape[0])
         return splu(matrix, **options)
 
     monkeypatch.setattr(scipy.sparse.linalg, "splu", counting)

@@ -158,8 +158,9 @@ def error_analysis(
     if not isinstance(rom, ReducedModel) or rom.basis is None:
         raise InputTypeError(f"expected first a ReducedModel with its basis, got {describe(rom)}")
     points = training_samples(fom, samples)
-    if rom.basis.space != fom.space or rom.parameters._slices != points.space._slices:
+    if rom.basis.space.dim != fom.space.dim or rom.parameters._slices != points.space._slices:
         raise InputError(f"{rom!r} is not a reduction of {describe(fom)}")
+    rom = rom._trusted(**rom.__getstate__() | {"basis": rom._basis_in(fom.space)})
     if sizes is None:
         sizes = np.linspace(rom._lifts, rom.size, _SIZES + 1)[1:].round().astype(int).tolist()
     if not np.iterable(sizes) or not (chosen := sorted({as_count(n, "a size") for n in sizes})):

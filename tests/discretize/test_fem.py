@@ -226,3 +226,26 @@ def test_a_vibrating_body_refuses_a_moving_support():
     problem = Elasticity(MESH, lame_lambda=1, lame_mu=1, dirichlet=[mf.time, 0], end_time=1)
     with pytest.raises(mf.InputError, match="only source and neumann may depend on time"):
         finite_elements(problem, stepper=mf.CrankNicolson(2))
+
+
+@pytest.mark.parametrize("dirichlet", [0, {"left": lambda x, y: y}, None])
+@pytest.mark.parametrize("degree", [1, 2])
+def test_data_that_is_not_affine_equals_the_same_data_at_a_fixed_parameter(dirichlet, degree):
+    c, k = mf.Parameter("c", 0, 1), mf.Parameter("k", 1, 2)
+
+    def bump(x, mu):
+        return np.exp(-4 * (x[0] - mu["c"]) ** 2) + x[1]
+
+    def model(data):
+        parts = {"source": k * data + 1, "neumann": {"top": data}, "advection": [data, 0]}
+        problem = Diffusion(Mesh.box((4, 3)), diffusion=data, reaction=k + data, **parts)
+        return finite_elements(problem.with_(dirichlet=dirichlet), degree=degree)
+
+    fom, mu = model(spatial(bump, parameters=c)), {"c": 0.3, "k": 1.5}
+    expected = model(spatial(lambda *x: bump(x, mu))).solve(1.5)
+    close(fom.solve(mu), expected)
+    training = fom.parameters.grid(7)
+    rom = mf.pod(mf.deim(fom, training), training)
+    close(rom.reconstruct(rom.solve(mu)), expected, 1e-3)
+    with pytest.raises(mf.InputError, match="dirichlet must be affine"):
+        finite_elements(Diffusion(Mesh.box(2), dirichlet=spatial(bump, parameters=c)))

@@ -61,7 +61,7 @@ def test_mistakes_are_named_before_anything_is_written(tmp_path):
     grid, one = Grid(3), np.ones(3)
     for name, fields, model, options, cause in [
         ("u.vtu", np.ones((3, 2)), grid, {}, "takes one vector"),
-        ("u.txt", one, grid, {}, "a .vtu file"),
+        ("u.txt", one, grid, {}, "suffix"),
         ("u.pvd", np.ones(2), grid, {}, "reconstruct a reduced solution"),
         ("u.pvd", one, grid, {"times": [0, 1]}, "must be 1 times"),
         ("u.vtu", {"a\0": one}, grid, {}, "printable"),

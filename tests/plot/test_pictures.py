@@ -94,7 +94,7 @@ def test_mistakes_are_named(block, block_rom):
         (lambda: mf.plot.field(block_rom.solve([1] * 4), block), "reconstruct"),
         (lambda: mf.plot.field(np.ones(8), grid, position=2), r"lie in \[0, 1\]"),
         (lambda: mf.plot.field(np.ones(8), grid, component=1), "below 1"),
-        (lambda: mf.plot.field(np.ones(8), block_rom), "expected a model"),
+        (lambda: mf.plot.field(np.ones(8), block_rom), "expected the full model"),
         (lambda: mf.plot.singular_values(block_rom), "come from pod"),
         (lambda: mf.plot.convergence(block), "greedy search"),
     ]:

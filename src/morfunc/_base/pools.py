@@ -36,10 +36,10 @@ class Job:
     """The use of an executor for one call, during which its workers keep what they were sent."""
 
     def __init__(self, pool: Executor) -> None:
-        if not hasattr(pool, "submit"):
+        if isinstance(pool, type) or not hasattr(pool, "submit"):
             raise InputTypeError(
-                f"pool must be a concurrent.futures.Executor, got {describe(pool)}; an "
-                "ipyparallel client gives one with client.executor()"
+                f"pool must be an Executor, such as ProcessPoolExecutor(), got {describe(pool)}; "
+                "an ipyparallel client gives one with client.executor()"
             )
         self._pool, self._name = pool, uuid.uuid4().hex
         self._numbers = itertools.count()

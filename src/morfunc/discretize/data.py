@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from morfunc._base.checks import Array, as_finite, describe
+from morfunc._base.checks import Array, NotFinite, as_finite, describe
 from morfunc._base.record import Record, record
 from morfunc.errors import InputError, InputTypeError
 from morfunc.parameters.coefficients import split
@@ -19,6 +19,7 @@ from morfunc.parameters.expressions import (
     is_coefficient,
     times,
 )
+from morfunc.parameters.space import ParameterSpace, as_parameter_space
 
 
 class Piece(NamedTuple):
@@ -30,6 +31,8 @@ class Piece(NamedTuple):
     #: The position in nested lists, and their lengths.
     position: tuple[int, ...] = ()
     lengths: tuple[int, ...] = ()
+    #: If there are any, it is ``function(x, mu)``, and not affine.
+    parameters: ParameterSpace = ParameterSpace()
 
 
 @record
@@ -69,10 +72,21 @@ class Data(Record):
     def __repr__(self) -> str:
         return f"<Data: {len(self._pieces)} pieces>"
 
+    @property
+    def _varying(self) -> list[Piece]:
+        """The pieces that are not affine."""
+        return [piece for piece in self._pieces if piece.parameters]
+
+    def _require_affine(self, what: str) -> None:
+        if self._varying:
+            raise InputError(f"{what} must be affine: a sum of coefficients times spatial data")
+
     def _groups(self) -> dict[tuple[Expression, str | None], list[Piece]]:
-        """Collect the pieces that can be assembled together, keeping only a number in each."""
+        """Collect the affine pieces that are assembled together, keeping only a number in each."""
         groups: dict[tuple[Expression, str | None], list[Piece]] = {}
         for piece in self._pieces:
+            if piece.parameters:
+                continue
             factor, rest = split(piece.coefficient)
             scaled = piece._replace(coefficient=as_expression(factor))
             groups.setdefault((rest, piece.where), []).append(scaled)
@@ -84,12 +98,21 @@ def _times(term: Data, coefficient: Expression) -> Data:
     return term * coefficient
 
 
-def spatial(value: Any) -> Data:
+def spatial(value: Any, *, parameters: Parameter | Iterable[Parameter] = ()) -> Data:
     """Make data of a PDE, such as a function ``(x, y, z)``, take part in arithmetic.
 
     Wherever a problem takes data, it takes a number, a coefficient, a function of position, a
     mapping from names of the mesh to data, or a list of data for a vector or a matrix. This turns
     any of them into a value that can be added, and multiplied by coefficients.
+
+    Parameters
+    ----------
+    value
+        The data.
+    parameters
+        For data that is not affine in them, such as a moving source. `value` is then
+        ``function(x, mu)`` as in `morfunc.field`, with `x` of shape ``(dimension, count)``, and
+        gives one number per point. `morfunc.deim` makes the model affine.
 
     Examples
     --------
@@ -98,7 +121,11 @@ def spatial(value: Any) -> Data:
     >>> 1 + mf.Parameter("k", 0, 1) * spatial(lambda x, y: x * y)
     <Data: 2 pieces>
     """
-    return as_data(value, "spatial data")
+    if not (space := as_parameter_space(parameters)):
+        return as_data(value, "spatial data")
+    if not callable(value) or is_coefficient(value):
+        raise InputTypeError(f"with parameters, pass a function (x, mu), got {describe(value)}")
+    return Data((Piece(ONE, value, parameters=space),))
 
 
 def as_data(value: Any, what: str) -> Data:
@@ -165,10 +192,12 @@ def _values(function: Callable[..., Any] | None, x: Array, what: str) -> Array:
     if function is None:
         return np.ones(1)
     try:
-        result = function(*x.copy())
-    except TypeError as error:
+        return stacked(function(*x.copy()))
+    except NotFinite:
+        raise
+    except (TypeError, ValueError) as error:
         raise InputTypeError(
             f"the function for {what} must take {len(x)} arrays of coordinates, and work entry by "
-            f"entry; to bring in parameters, multiply spatial(function) by them ({error})"
+            "entry, as numpy.where does; to bring in parameters, multiply spatial(function) by "
+            f"them, or use spatial(lambda x, mu: ..., parameters=...) ({error})"
         ) from error
-    return stacked(result)

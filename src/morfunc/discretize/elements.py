@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+import functools
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -13,8 +14,9 @@ from morfunc._base.record import Record, cached, record
 from morfunc.discretize.data import Data, Piece, as_data, evaluate
 from morfunc.discretize.mesh import Mesh
 from morfunc.errors import InputError
+from morfunc.operators.field import field
 from morfunc.operators.structure import hermitian_part, is_hermitian, without_roundoff
-from morfunc.parameters.expressions import Expression
+from morfunc.parameters.expressions import ONE, Expression
 
 #: Assembly leaves a symmetric form unsymmetric by less than this.
 _SYMMETRIC = 1e-13
@@ -26,7 +28,7 @@ _SUBCELLS = {
 }
 
 Kind = Literal["region", "boundary", "either"]
-#: For each coefficient, its matrix or vector.
+#: For each coefficient, its matrix or vector; an operator, if the data is not affine.
 Terms = dict[Expression, Any]
 
 
@@ -93,8 +95,7 @@ class Elements(Record):
             clean = hermitian_part if is_hermitian(matrix, _SYMMETRIC) else without_roundoff
             return clean(matrix)
 
-        groups = self._at_quadrature(data, form.shape, form.derivatives, kind, what)
-        return total([{c: assembled(basis, values)} for c, basis, values in groups])
+        return total(self._assembled(assembled, data, form.shape, form.derivatives, kind, what))
 
     def _vectors(self, data: Data, kind: Kind, what: str) -> Terms:
         import skfem
@@ -105,19 +106,34 @@ class Elements(Record):
 
             return skfem.LinearForm(integrand, dtype=values.dtype).assemble(basis)  # type: ignore[no-any-return]
 
-        groups = self._at_quadrature(data, self._shape, self.degree, kind, what)
-        return total([{c: assembled(basis, values)} for c, basis, values in groups])
+        return total(self._assembled(assembled, data, self._shape, self.degree, kind, what))
 
-    def _at_quadrature(
-        self, data: Data, shape: tuple[int, ...], missing: int, kind: Kind, what: str
-    ) -> Iterator[tuple[Expression, Any, Array]]:
+    def _assembled(
+        self,
+        assemble: Callable[[Any, Array], Any],
+        data: Data,
+        shape: tuple[int, ...],
+        missing: int,
+        kind: Kind,
+        what: str,
+    ) -> Iterator[Terms]:
         """`missing` is how far the integrand's degree is below that of a mass matrix."""
+
+        def term(basis: Any, pieces: list[Piece]) -> Any:
+            values = evaluate(pieces, _quadrature_points(basis), shape, what)
+            return assemble(basis, values.reshape(*values.shape[:-1], *basis.dx.shape))
+
+        def of_values(basis: Any, piece: Piece, values: Array) -> Any:
+            return term(basis, [piece._replace(coefficient=ONE, function=lambda *x: values)])
+
         for (coefficient, where), pieces in data._groups().items():
             varying = any(piece.function is not None for piece in pieces)
             basis = self._basis(where, kind, 2 * self.degree - missing + 2 * varying)
-            x = np.asarray(basis.global_coordinates())
-            values = evaluate(pieces, x.reshape(len(x), -1), shape, what)
-            yield coefficient, basis, values.reshape(*values.shape[:-1], *x.shape[1:])
+            yield {coefficient: term(basis, pieces)}
+        for piece in data._varying:
+            basis = self._basis(piece.where, kind, 2 * self.degree - missing + 2)
+            x, linear = _quadrature_points(basis), functools.partial(of_values, basis, piece)
+            yield {piece.coefficient: field(piece.function, x, piece.parameters, assemble=linear)}  # type: ignore[arg-type]
 
     def _on_facets(self, where: str | None, kind: Kind) -> bool:
         named = where not in self.mesh.regions and where in self.mesh.boundaries
@@ -136,6 +152,7 @@ class Elements(Record):
 
     def _nodal_terms(self, data: Data, kind: Kind, what: str) -> tuple[Array, Terms]:
         """Interpolate, and tell which entries got a value. Of two parts, the later one counts."""
+        data._require_affine(what)
         places = list(dict.fromkeys(piece.where for piece in data._pieces))
         nodes = {where: self._nodes(where, kind) for where in places}
         owner = np.full((self.points.shape[1], self.components), -1)
@@ -160,7 +177,12 @@ class Elements(Record):
         return np.unique(self._nodal.element_dofs[:, self.mesh._cells_of(where)])
 
 
-def total(parts: list[Terms]) -> Terms:
+def _quadrature_points(basis: Any) -> Array:
+    x = np.asarray(basis.global_coordinates())
+    return x.reshape(len(x), -1)
+
+
+def total(parts: Iterable[Terms]) -> Terms:
     """Add up what has the same coefficient."""
     result: Terms = {}
     for part in parts:

@@ -40,8 +40,9 @@ def finite_elements(
 ) -> Any:
     """Discretize a problem with continuous Lagrange elements.
 
-    Solutions hold the values at all nodes, ``model.geometry.points``. Dirichlet data that is zero
-    becomes unit rows and columns; any other becomes the model's `dirichlet`, which reductions lift.
+    Solutions hold the values at all nodes, ``model.geometry.points``. Zero Dirichlet values
+    become unit rows and columns, also of the products, if all data is affine. Otherwise they
+    become the model's `dirichlet`, which reductions lift.
 
     Parameters
     ----------
@@ -110,6 +111,13 @@ def _require_options(problem: Any, degree: Any, stepper: Any, product: Any) -> N
         raise InputError("a time-dependent problem needs both its end_time= and a stepper=")
     if problem.end_time is None and (problem.initial or getattr(problem, "velocity", None)):
         raise InputError("a problem with an initial value needs an end_time=")
+    if stepper is not None and isinstance(problem, Elasticity) and _varying(problem):
+        raise InputError(f"the data of a vibrating body must be affine, unlike {_varying(problem)}")
+
+
+def _varying(problem: Diffusion | Elasticity) -> list[str]:
+    """Name the data that is not affine."""
+    return [name for name, v in problem.__getstate__().items() if getattr(v, "_varying", None)]
 
 
 class _System:
@@ -133,8 +141,11 @@ class _System:
         main = total([self._everywhere(name, form) for name, form in wanted.items()])
         self.fixed, self.given = space._nodal_terms(problem.dirichlet, "boundary", "dirichlet")
         # Each main term keeps its share of the boundary's diagonal, so no constant one is needed.
-        shares = sum(abs(matrix.diagonal()) for matrix in main.values())
-        self.lifted = any(map(np.any, self.given.values())) or not np.all(shares[self.fixed])  # type: ignore[index]
+        self.lifted = self.fixed.any() and (
+            bool(_varying(problem))
+            or any(map(np.any, self.given.values()))
+            or not np.all(sum(abs(m.diagonal()) for m in main.values())[self.fixed])  # type: ignore[index]
+        )
         self.symmetric = total([self._cleared(main, True), self._cleared(total(lower), False)])
         self.skew = self._cleared(self.skew, False)
 
@@ -160,10 +171,10 @@ class _System:
             self._cleared(self._space._matrices(_ONE, form, "region", "one"), True)[ONE]
             for form in (Form(forms.mass), Form(forms.diffusion, (), 2))
         )
-        timed = gather(self.symmetric)
-        steady = gather(p for p in timed if p != time)
+        operator = affine(self.symmetric.keys(), self.symmetric.values())
+        steady = gather(p for p in operator.parameters if p != time)
         mu = dict(steady.grid(1)[0] if reference is None else steady._select(reference))
-        energy = hermitian_part(sum(c(mu | {time.name: 0}) * m for c, m in self.symmetric.items()))
+        energy = hermitian_part(operator.assemble(mu | {time.name: 0}).matrix)  # type: ignore[attr-defined]
         if self.lifted:
             # This gives constants a norm, and leaves that of errors as it is.
             weights = self.fixed * energy.diagonal() / self.fixed.sum()
@@ -174,6 +185,7 @@ class _System:
         space = self._space
         if isinstance(output, Point):
             return {ONE: _probe(space, output)}
+        output.weight._require_affine("the weight of an output")
         terms = space._vectors(output.weight, "either", "the weight of an output")
         places = {piece.where for piece in output.weight._pieces}
         size = sum(space._basis(w, "either", 1).dx.sum() for w in places) if output.mean else 1
@@ -187,17 +199,21 @@ class _System:
         if not covered.all():
             missed = [region for region, cells in mesh.regions.items() if not covered[cells].all()]
             raise InputError(
-                f"{name} gives no value for {(~covered).sum()} cells, in the regions {missed}"
+                f"{name} gives no value for {(~covered).sum()} cells"
+                + (f", in the regions {missed}" if missed else " outside all regions")
+                + "; for a value everywhere, write such as 1 + spatial({'name': k - 1})"
             )
         return self._space._matrices(data, form, "region", name)
 
     def _cleared(self, terms: Terms, diagonal: bool) -> Terms:
-        if self.lifted:
+        if self.lifted or not self.fixed.any():
             return terms
         return {c: with_unit_rows(m, self.fixed, diagonal * m.diagonal()) for c, m in terms.items()}
 
     def _masked(self, terms: Terms) -> Terms:
-        return terms if self.lifted else {c: v * ~self.fixed for c, v in terms.items()}
+        if self.lifted or not self.fixed.any():
+            return terms
+        return {c: v * ~self.fixed for c, v in terms.items()}
 
 
 def _probe(space: Elements, point: Point) -> Array:

@@ -12,7 +12,8 @@ from morfunc.estimators.definiteness import is_symmetric, is_symmetric_semidefin
 from morfunc.estimators.outputs import OutputNorms
 from morfunc.estimators.parabolic import InitialError, ParabolicBound
 from morfunc.estimators.probe import probe_of
-from morfunc.estimators.residual import NEGLIGIBLE, ResidualNorm, RieszBasis
+from morfunc.estimators.residual import ResidualNorm
+from morfunc.estimators.riesz import NEGLIGIBLE, RieszBasis
 from morfunc.estimators.symmetric import check_points
 from morfunc.linalg.orthogonal import extend
 from morfunc.models.equations import Equations

@@ -9,7 +9,8 @@ import numpy as np
 from morfunc._base.checks import Array, read_only
 from morfunc._base.record import Record, cached, record
 from morfunc.errors import AbilityError
-from morfunc.estimators.residual import RieszBasis, column_norms
+from morfunc.estimators.residual import column_norms
+from morfunc.estimators.riesz import RieszBasis
 from morfunc.models.equations import Equations
 from morfunc.operators.base import Term, apply_adjoint, expand, is_constant
 from morfunc.operators.matrix import ColumnOperator

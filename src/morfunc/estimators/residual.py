@@ -12,63 +12,17 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from morfunc._base.checks import Array, read_only
+from morfunc._base.checks import Array
 from morfunc._base.record import Record, cached, record
 from morfunc._base.threads import chunks
-from morfunc.linalg.orthogonal import absorb
-from morfunc.models.equations import Equations
-from morfunc.operators.base import apply, inverse
 from morfunc.parameters.coefficients import Coefficients
 from morfunc.parameters.expressions import Expression
 from morfunc.parameters.samples import Samples
 from morfunc.parameters.space import ParameterSpace
-from morfunc.solvers.direct import Factorization
-from morfunc.vectors.array import Vectors, is_safe
-from morfunc.vectors.panels import Panels
+from morfunc.vectors.array import is_safe
 
-#: A part of a representative below this fraction of it is dropped. Whatever is dropped is
-#: missing from the bound, so this is less than the error with which it was computed.
-NEGLIGIBLE = 1e-14
 #: Basis vectors per matrix product: few enough to skip most zeros, and to stay in the cache.
 _STRIDE = 8
-#: A relative residual that needs no refinement.
-_SOLVED = 1e-12
-
-
-class RieszBasis:
-    """A growing orthonormal basis of Riesz representatives, and their coordinates in it."""
-
-    def __init__(self, model: Equations, functionals: Vectors) -> None:
-        self._model = model
-        self._basis = Panels(functionals.space)
-        self.coordinates: Array = np.zeros((0, 0))
-        self.add(functionals)
-
-    def add(self, functionals: Vectors) -> None:
-        """Append one column of `coordinates` for each functional."""
-        representatives = riesz(self._model, functionals)
-        columns = absorb(self._basis, representatives, self._model._test_product, NEGLIGIBLE)
-        old = np.pad(self.coordinates, ((0, len(columns) - len(self.coordinates)), (0, 0)))
-        self.coordinates = read_only(np.hstack([old, columns]))
-
-
-def riesz(model: Equations, functionals: Vectors) -> Vectors:
-    """Solve with the product to round-off, whatever the tolerance of its solver."""
-    product, functionals = model._test_product, model._cleared(functionals)
-    if product is None:
-        return functionals
-    solve = inverse(product)
-    result = solve(functionals)
-    if isinstance(solve, Factorization):
-        return result
-    sizes = functionals.norm()
-    before = np.inf
-    while True:
-        residual = functionals - apply(product, result)
-        error = (residual.norm() / np.where(sizes > 0, sizes, 1)).max(initial=0)
-        if error <= _SOLVED or error > before / 2:
-            return result
-        result, before = result + solve(residual), error
 
 
 @record

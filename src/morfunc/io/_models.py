@@ -63,7 +63,7 @@ def save(
     file, supplied = as_path(path), _as_external(external)
     encoder = Encoder(supplied)
     bare = rom.with_(basis=None) if isinstance(rom, ReducedModel) and not basis else rom
-    tree = encoder.encode(bare, "rom")
+    tree = encoder.encode(bare, "rom" if isinstance(rom, ReducedModel) else "model")
     if encoder.missing:
         raise InputError(
             f"a file holds no code, so it cannot store {'; nor '.join(encoder.missing.values())}. "

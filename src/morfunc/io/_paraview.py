@@ -60,15 +60,17 @@ def write_fields(
     file, geometry = as_path(path), getattr(model, "geometry", model)
     if not isinstance(geometry, Grid | Elements):
         raise InputTypeError(
-            f"expected a model with a geometry, a Grid or finite elements, got {describe(model)}"
+            f"expected a full model with a geometry, a Grid or elements, got {describe(model)}"
         )
     given = fields if isinstance(fields, Mapping) else {"u": fields}
     if not all(isinstance(name, str) and name and name.isprintable() for name in given):
         raise InputError(f"the names of fields must be printable text, got {describe(list(given))}")
     named = {name: as_vectors(u, what=f"the field {name!r}") for name, u in given.items()}
+    if file.suffix not in (".vtu", ".pvd"):
+        raise InputError(f"the suffix must be .vtu, or .pvd for a series, got {file.name}")
     counts = {len(u) for u in named.values()}
     count = counts.pop() if len(counts) == 1 else 0
-    if not count or file.suffix not in ((".vtu", ".pvd") if count == 1 else (".pvd",)):
+    if not count or (count > 1 and file.suffix == ".vtu"):
         raise InputError(
             "a .vtu file takes one vector of each field, and a .pvd file equally many; got "
             f"{file.name} for { {name: len(u) for name, u in named.items()} }"
@@ -95,6 +97,10 @@ def write_fields(
         ElementTree.SubElement(series, "DataSet", timestep=repr(float(times[n])), file=place)
     with replacing(file) as draft:
         ElementTree.ElementTree(root).write(draft, "utf-8", xml_declaration=True)
+    for n in itertools.takewhile(
+        lambda n: (folder / f"{n:06}.vtu").exists(), itertools.count(count)
+    ):
+        (folder / f"{n:06}.vtu").unlink()  # Left from a longer series of this name
 
 
 def _mesh(geometry: Grid | Elements) -> tuple[Array, list[tuple[str, Array]]]:

@@ -62,9 +62,15 @@ class Dirichlet(Record):
 
     def __init__(self, dofs: ArrayLike, values: Any = 0) -> None:
         given = np.atleast_1d(dofs)
+        # As a file gives them: in one row or column, and as floats.
+        given = given.ravel() if given.size in given.shape else given
         indices = np.flatnonzero(given) if given.dtype == bool else given
+        if indices.dtype.kind == "f" and (abs(indices) < 2**53).all() and not (indices % 1).any():
+            indices = indices.astype(np.intp)
         if given.ndim != 1 or (indices.size and indices.dtype.kind not in "iu"):
-            raise InputTypeError(f"Dirichlet dofs must be indices or a mask, got {describe(dofs)}")
+            raise InputTypeError(
+                f"Dirichlet dofs must be indices or a mask, got {given.dtype} in {describe(dofs)}"
+            )
         if is_coefficient(values):
             factor, rest = split(as_expression(values, "a Dirichlet value"))
             values = rest * np.full(len(indices), factor)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Mapping
 from typing import Any
 
@@ -21,7 +22,7 @@ from morfunc.parameters.samples import Mu
 from morfunc.parameters.space import ParameterSpace
 from morfunc.parameters.text import Function
 from morfunc.protocols import Operator, VectorSpace
-from morfunc.vectors.array import VectorArray, Vectors, owned
+from morfunc.vectors.array import VectorArray, Vectors, as_vectors, owned
 from morfunc.vectors.numpy_space import NumpySpace
 
 
@@ -37,8 +38,12 @@ def as_square(value: Any, what: str) -> Operator:
 
 def as_column(value: Any, space: VectorSpace[Any], what: str) -> Operator:
     """Convert one vector, parametric or not, to an operator from the scalars to `space`."""
-    if value is None:
+    if value is None or (isinstance(value, numbers.Number) and not value):
         return ZeroColumn(space)
+    if isinstance(value, numbers.Number):
+        raise InputTypeError(f"{what} must be a vector, such as numpy.full({space.dim}, {value})")
+    if isinstance(value, VectorArray):
+        as_vectors(value, space, what)
     if isinstance(value, np.ndarray | list | tuple) or scipy.sparse.issparse(value):
         array = as_finite(value, what)
         value = owned(array.T if array.shape == (1, space.dim) else array, space, what)

@@ -138,6 +138,11 @@ class ReducedModel(Record):
         """The full model's coercivity bound, which a Galerkin projection inherits."""
         return self.model.coercivity
 
+    @property
+    def times(self) -> Array:
+        """The times of a solution; only a time-dependent model has them."""
+        return self.model.times  # type: ignore[attr-defined,no-any-return]
+
     def solve(self, mu: Any = None, **options: Any) -> Vectors:
         """Return the coefficients of the solution. It takes the full model's `keep` or `guess`."""
         system, model = self._system, self.model
@@ -214,6 +219,12 @@ class ReducedModel(Record):
             return DenseEvolution.of(self.model)
         plain = self.model._plain if self.model.dirichlet else self.model  # type: ignore[attr-defined]
         return None if plain is None else DenseSystem.of(plain)
+
+    def _basis_in(self, space: VectorSpace[Any]) -> Vectors:
+        """Return the basis; one that was loaded as NumPy vectors goes back into its solver."""
+        basis: Any = self.basis
+        loaded = isinstance(basis.space, NumpySpace) and basis.space != space
+        return as_vectors(basis.data if loaded else basis, space, "the reduced model's basis")
 
     def _bounds(self) -> Estimator:
         if self._estimator is None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import types
 from collections.abc import Callable
 from typing import Any
 
@@ -11,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from morfunc._base.checks import Array, as_finite, as_matrix, describe, require_members
 from morfunc._base.record import cached, record
-from morfunc.errors import AbilityError, InputError
+from morfunc.errors import AbilityError, InputError, InputTypeError
 from morfunc.operators.base import BaseOperator
 from morfunc.operators.matrix import ColumnOperator, MatrixOperator
 from morfunc.parameters.samples import Mu
@@ -33,6 +34,11 @@ def as_operator(value: Any, what: str = "the operator") -> Operator:
             value if scipy.sparse.issparse(value) and value.ndim == 2 else as_finite(value, what)
         )
         return MatrixOperator._of(as_matrix(array[:, None] if array.ndim == 1 else array, what))
+    if isinstance(value, types.FunctionType):
+        raise InputTypeError(
+            f"{what} cannot be a bare function; wrap a function of position in "
+            "morfunc.discretize.spatial, and one of a vector in morfunc.NonlinearOperator"
+        )
     require_members(value, OPERATOR_MEMBERS, f"a matrix or an operator as {what}")
     return value  # type: ignore[no-any-return]
 

@@ -190,6 +190,11 @@ class NonlinearOperator(BaseOperator):
     def _call(self, x: Array, mu: Mapping[str, Array]) -> Array:
         try:
             values = self._function(x, mu, *self._extra)
+        except TypeError as error:
+            if error.__traceback__ and error.__traceback__.tb_next:
+                raise  # It is from inside the function.
+            taken = "(u, mu, data)" if self._extra else "(u, mu)"
+            raise InputTypeError(f"the function must take {taken}: {error}") from error
         except UnknownNameError as error:
             raise UnknownNameError(
                 f"{error}; list what the function reads in parameters="

@@ -23,7 +23,7 @@ class _Values(Record):
     _array: Array
 
     def to_numpy(self) -> Array:
-        """Return a copy of the values, in flat order: by name, alphabetically."""
+        """Return a copy of the values, in flat order: that of ``space.names``."""
         return self._array.copy()
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
@@ -105,6 +105,10 @@ class Samples(_Values, Sequence[Mu]):
 
     def __repr__(self) -> str:
         return f"<Samples: {len(self)} of {self.space!r}>"
+
+    def to_dict(self) -> dict[str, Array]:
+        """Return a copy by name: of shape ``(count,)`` for a scalar, or else ``(count, size)``."""
+        return {n: (v[0] if len(v) == 1 else v.T).copy() for n, v in self._by_name().items()}
 
     def _of(self, space: ParameterSpace) -> Samples:
         """Return the values of some of the parameters."""

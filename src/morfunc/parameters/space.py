@@ -34,7 +34,7 @@ _SLACK = 16 * EPS
 
 @record
 class ParameterSpace(Record):
-    """A box of named parameters, sorted by name.
+    """A box of named parameters, sorted by name, with all capitals before ``a``.
 
     Examples
     --------
@@ -56,7 +56,8 @@ class ParameterSpace(Record):
         found: dict[str, Parameter] = {}
         for parameter in parameters:
             if not isinstance(parameter, Domain):
-                raise InputTypeError(f"expected a Parameter, got {describe(parameter)}")
+                advice = "; pass its `parameters`" if hasattr(parameter, "solve") else ""
+                raise InputTypeError(f"expected a Parameter, got {describe(parameter)}{advice}")
             first = found.setdefault(parameter.name, parameter)
             if first != parameter:
                 raise InputError(
@@ -112,7 +113,10 @@ class ParameterSpace(Record):
         return bool(self._inside(self._flat(mu)))
 
     def samples(self, values: Any) -> Samples:
-        """Make `Samples` from an array of shape ``(count, dimension)``, or a sequence of `mu`."""
+        """Make `Samples` from an array of shape ``(count, dimension)``, or a sequence of `mu`.
+
+        A structured array or a data frame is read by name, if it has a column for each parameter.
+        """
         if isinstance(values, Samples):
             if values.space._slices != self._slices:
                 raise InputError(
@@ -122,8 +126,11 @@ class ParameterSpace(Record):
         if isinstance(values, Mapping | str) or not np.iterable(values):
             raise InputTypeError(
                 f"expected Samples or a sequence of parameter values, got {describe(values)}; "
-                "for a single value, pass [mu]"
+                "for a single value, pass [mu]; for many, try model.parameters.sobol(count)"
             )
+        fields = getattr(getattr(values, "dtype", None), "names", None)
+        if self and set(self.names) <= set(fields or getattr(values, "columns", ())):
+            values = np.column_stack([values[name] for name in self.names])  # type: ignore[index]
         rows = values if hasattr(values, "__array__") else list(values)
         if isinstance(rows, list) and not all(isinstance(row, numbers.Number) for row in rows):
             rows = [self._flat(row) for row in rows]

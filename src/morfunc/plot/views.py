@@ -43,7 +43,7 @@ def view_of(
         return _of_elements(geometry, values, axis, position)
     if geometry is not None:
         raise InputTypeError(
-            f"expected a model, a Grid or finite elements, got {describe(geometry)}"
+            f"expected the full model, a Grid or finite elements, got {describe(geometry)}"
         )
     return View(_values(entries, len(entries), 1, component), "i", [np.arange(len(entries))])
 

@@ -48,7 +48,7 @@ class Points:
         self._criterion, self._pool = criterion, pool
         self._solutions: Vectors | None = None
         # Compressed snapshots do not hold the states, so those are computed again.
-        exact = isinstance(training, Snapshots) and training.compress is None
+        self.given = exact = isinstance(training, Snapshots) and training.compress is None
         if criterion == "error" or exact:
             given = training if exact else self.samples
             self._solutions = take_snapshots(model, given, None, progress, pool).vectors

@@ -11,7 +11,7 @@ from morfunc._base.threads import chunks
 from morfunc.errors import AbilityError, InputError
 from morfunc.estimators.coercivity import rechecked
 from morfunc.estimators.growing import GrowingBound, NoBound
-from morfunc.estimators.residual import riesz
+from morfunc.estimators.riesz import riesz
 from morfunc.linalg.orthogonal import RANK_TOLERANCE, extend, orthonormalize, round_off
 from morfunc.models.equations import Equations
 from morfunc.models.history import History

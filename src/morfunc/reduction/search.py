@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from morfunc._base.checks import Array, describe
+from morfunc._base.checks import Array, describe, warn
 from morfunc._base.files import PathLike, reading
 from morfunc._base.pools import Pool
 from morfunc._base.progress import ProgressOption, Report, reporting
@@ -26,11 +26,13 @@ from morfunc.reduction.duals import PrimalDualProjection
 from morfunc.reduction.projection import Projection, equations_of
 from morfunc.reduction.snapshots import Training, solve
 from morfunc.reduction.steps import Limits, Steps
-from morfunc.vectors.array import Vectors, as_vectors, weigh
+from morfunc.vectors.array import Vectors, weigh
 
 #: A snapshot brings the error at its own parameter down to round-off. If that is not even this
 #: fraction of the error before, it was round-off already, and the new vector is noise.
 _GAIN = 0.25
+#: A search that can gain nothing above this fraction of its first error has not met round-off.
+_FAR = 1e-2
 #: A mode this far below the first is not worth a place in the basis yet.
 _SIGNIFICANT = 1e-4
 #: Of the errors this close to the largest, the first is taken. So rounding, which differs with the
@@ -115,6 +117,7 @@ class Search:
                 self.steps.selected.append(mu._array)
             # Only the worst parameter of the whole set can show that nothing is left to gain.
             if doubt and checked:
+                self._suspect_snapshots(errors)
                 return "rank"
 
     def errors(self, *, whole: bool = False, including: int | None = None) -> Array:
@@ -197,6 +200,13 @@ class Search:
         self.steps, steps.rom = steps, self.rom
         return errors  # type: ignore[no-any-return]
 
+    def _suspect_snapshots(self, errors: Array) -> None:
+        if errors.max() > _FAR * self._first and self.training[0].given:
+            warn(
+                f"the basis cannot grow, though the largest error is still {errors.max():.1e} of "
+                f"{self._first:.1e} at first; are the snapshots those of another model?"
+            )
+
     def _locate(self, index: int) -> tuple[Points, int]:
         for points in self.training:
             if index < len(points.samples):
@@ -218,7 +228,7 @@ class Search:
             raise InputTypeError(
                 f"start must be a ReducedModel with a basis, got {describe(start)}"
             )
-        basis = as_vectors(start.basis, self.model.space, "the basis of start")
+        basis = start._basis_in(self.model.space)
         self.projection.extend(basis[start._lifts :][: self.projection.room(size)])
         history = start.history._truncated(len(self.projection.basis), start._lifts)
         if start.parameters != self.projection.fom.parameters or history.selected is None:

@@ -33,27 +33,34 @@ class Factorization:
     """A factorized matrix. Call it to solve; it has passed a trial solve."""
 
     def __init__(
-        self, matrix: Matrix, solve: Callable[[Array], Array], definite: Callable[[], bool]
+        self,
+        matrix: Matrix,
+        solve: Callable[[Array], Array],
+        definite: Callable[[], bool],
+        whiten: Callable[[Array], Array] | None = None,
     ) -> None:
         self._real = matrix.dtype.kind != "c"
         self._solve = solve
         #: Tells from the pivots whether the matrix, if Hermitian, is positive definite.
         self.definite = definite
+        self._whiten = whiten
         self.condition, self.backward_error = self._try(matrix)
 
     def __call__(self, v: Vectors) -> Vectors:
-        if not v.data.size:
-            return v
-        parts = in_parts(lambda part: self.solve(v.data[:, part]), len(v), _FILL * v.data.size)
-        return wrap(v.space, v.space.concat(parts) if parts[1:] else parts[0])
+        return _by_columns(self.solve, v)
+
+    def has_root(self) -> bool:
+        """Tell whether `whitened` works, given that the matrix is Hermitian."""
+        return self._whiten is not None and self.definite()
+
+    def whitened(self, v: Vectors) -> Vectors:
+        """Return `z` with ``zᴴ z = vᴴ A⁻¹ v``."""
+        return _by_columns(lambda b: _finite(self._whiten(b)), v)  # type: ignore[misc]
 
     def solve(self, b: Array) -> Array:
         if self._real and b.dtype.kind == "c":
             return self.solve(b.real) + 1j * self.solve(b.imag)
-        solution = self._solve(b)
-        if not np.isfinite(solution).all():
-            raise SolverError("the solution overflows, or the right-hand side holds NaN or inf")
-        return solution
+        return _finite(self._solve(b))
 
     def regular(self) -> Factorization:
         """Return it, unless its matrix is singular to working precision."""
@@ -80,6 +87,19 @@ class Factorization:
                 b = rows * x / abs(x).max()
                 condition = max(condition, (magnitudes @ abs(self._solve(b))).sum() / abs(b).sum())
         return float(condition), float(backward_error)
+
+
+def _by_columns(solve: Callable[[Array], Array], v: Vectors) -> Vectors:
+    if not v.data.size:
+        return v
+    parts = in_parts(lambda part: solve(v.data[:, part]), len(v), _FILL * v.data.size)
+    return wrap(v.space, v.space.concat(parts) if parts[1:] else parts[0])
+
+
+def _finite(solution: Array) -> Array:
+    if not np.isfinite(solution).all():
+        raise SolverError("the solution overflows, or the right-hand side holds NaN or inf")
+    return solution
 
 
 def _singular() -> SolverError:
@@ -160,7 +180,7 @@ class SparseDirect(Record):
             return Dense().prepare(operator)
         lu = superlu(matrix, "symmetric") if matrix.diagonal().all() else None
         if lu is not None:
-            fast = Factorization(matrix, lu.solve, lu.has_positive_pivots)
+            fast = Factorization(matrix, lu.solve, lu.has_positive_pivots, lu.whiten)
             if fast.backward_error <= STABLE:
                 return fast.regular()
         safe = superlu(matrix, "general")

@@ -10,6 +10,7 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from morfunc._base.checks import Array, Matrix
+from morfunc._base.record import cached
 from morfunc.errors import SolverError
 
 
@@ -35,6 +36,19 @@ class Factors:
         # With rows and columns in the same order, U has the diagonal of an L D Lᴴ factorization.
         lu = self.lu
         return np.array_equal(lu.perm_r, lu.perm_c) and bool((lu.U.diagonal().real > 0).all())
+
+    def whiten(self, b: Array) -> Array:
+        """Return `z` with ``zᴴ z = bᴴ A⁻¹ b``, from half a solve, for a definite `A`."""
+        lower, order, roots = self._half
+        if b.dtype.kind == "c" and roots.dtype.kind != "c":
+            return self.whiten(b.real) + 1j * self.whiten(b.imag)
+        return lower.solve(b.T.take(order, 1).T) / roots  # type: ignore[no-any-return]
+
+    @cached
+    def _half(self) -> tuple[Any, Array, Array]:
+        # SciPy solves quickly with a triangular matrix only as a factorization, which is itself.
+        roots = np.sqrt(self.lu.U.diagonal().real).astype(self.lu.U.dtype)
+        return superlu(self.lu.L, "given"), np.argsort(self.lu.perm_r), roots[:, None]
 
     def __del__(self, here: _Home = _HOME) -> None:
         if self._home is not here.dropped:

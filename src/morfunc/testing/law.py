@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import inspect
+import traceback
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NoReturn, TypeVar
 from unittest import SkipTest
@@ -156,7 +157,14 @@ class Law(Record):
         # Hypothesis wraps a failure that it cannot repeat, as one with hidden state may be.
         while isinstance(error, BaseExceptionGroup):
             error = error.exceptions[0]
-        detail = str(error) if type(error) is AssertionError else f"it raised {error!r}"
+        detail = str(error)
+        if type(error) is not AssertionError:
+            calls = [frame.name for frame in traceback.extract_tb(error.__traceback__)]
+            detail = f"it raised {error!r}"
+            if "apply_inverse" in calls:
+                detail += (
+                    " in apply_inverse; to refuse a singular matrix, raise morfunc.SolverError"
+                )
         # The last example that hypothesis runs is the smallest.
         inputs = [_show(*item) for case in cases for item in case.inputs.items()]
         return "\n".join(

@@ -252,6 +252,7 @@ def as_vectors(
             raise InputError(
                 f"{what} must be in {describe(space)} (dimension {space.dim}), "
                 f"got {describe(value.space)} (dimension {value.space.dim})"
+                + ("; the two do not compare equal" if space.dim == value.space.dim else "")
             )
         return value
     if isinstance(value, list | tuple) and value and isinstance(value[0], VectorArray):

@@ -1,0 +1,29 @@
+import numpy as np
+from hypothesis import given
+from hypothesis import strategies as st
+from support import close, normal, seeds
+
+from morfunc.linalg.householder import GrowingQR
+
+
+@given(
+    seeds,
+    st.sampled_from([1, 7, 90, 2500]),
+    st.lists(st.tuples(st.integers(0, 45), st.booleans()), min_size=1, max_size=5),
+)
+def test_the_factor_of_blocks_has_their_gramian_and_is_triangular(seed, dim, blocks):
+    rng, factor = np.random.default_rng(seed), GrowingQR(dim)
+    parts = [normal(rng, dim, count, complex_=complex_) for count, complex_ in blocks]
+    parts.append(np.hstack(parts)[:, ::3])  # These depend on the others.
+    columns = [factor.add(part) for part in parts]
+    r = np.hstack([np.pad(part, ((0, factor.rank - len(part)), (0, 0))) for part in columns])
+    x = np.hstack(parts)
+    close(r.conj().T @ r, x.conj().T @ x, 1e-13)
+    assert not np.tril(r, -1).any()
+
+
+def test_a_combination_that_nearly_cancels_keeps_its_norm():
+    rng, factor = np.random.default_rng(0), GrowingQR(3000)
+    x, rest = normal(rng, 3000, 100), 1e-11 * normal(rng, 3000, 1)
+    first, last = factor.add(x), factor.add(x.sum(axis=1, keepdims=True) + rest)
+    close(np.linalg.norm(last[:, 0] - np.append(first.sum(axis=1), 0)), np.linalg.norm(rest), 1e-3)
