@@ -65,7 +65,7 @@ def test_mistakes_are_named_before_anything_is_written(tmp_path):
         ("u.pvd", np.ones(2), grid, {}, "reconstruct a reduced solution"),
         ("u.pvd", one, grid, {"times": [0, 1]}, "must be 1 times"),
         ("u.vtu", {"a\0": one}, grid, {}, "printable"),
-        ("u.vtu", one, None, {}, "a model with a geometry"),
+        ("u.vtu", one, None, {}, "full model with a geometry"),
     ]:
         with pytest.raises(mf.MorfuncError, match=cause):
             write_fields(tmp_path / name, fields, model, **options)

@@ -18,8 +18,8 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 R = TypeVar("R")
 
-#: Reading this many numbers takes a fifth of a millisecond, which repays waking a thread.
-_ENTRIES_PER_THREAD = 2**18
+#: Reading this many numbers takes milliseconds, which repays waking a thread on a virtual machine.
+_ENTRIES_PER_THREAD = 2**21
 
 
 @functools.cache

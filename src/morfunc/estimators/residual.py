@@ -21,8 +21,9 @@ from morfunc.parameters.samples import Samples
 from morfunc.parameters.space import ParameterSpace
 from morfunc.vectors.array import is_safe
 
-#: Basis vectors per matrix product: few enough to skip most zeros, and to stay in the cache.
-_STRIDE = 8
+#: The coordinates are multiplied in at most so many strips of at least this height: enough to skip
+#: most zeros, and to keep BLAS efficient.
+_STRIPS, _HEIGHT = 12, 33
 
 
 @record
@@ -43,15 +44,19 @@ class ResidualNorm(Record):
         u = u[:, None] if u.ndim == 2 else u
         coefficients = self._coefficients.batch(samples)
         loads, terms = coefficients[: len(self.loads)], coefficients[len(self.loads) :]
-        residual = self.coordinates[:, : len(loads)] @ loads
-        residual = residual.astype(np.result_type(residual, u), copy=False)
-        for part, block in self._blocks:
-            weights = u[part] * terms
-            residual[: len(block)] -= block @ weights.reshape(block.shape[1], len(samples))
+        dtype = np.result_type(coefficients, u, self.coordinates)
+        weights = np.empty((self.coordinates.shape[1], len(samples)), dtype)
+        weights[: len(loads)] = -loads
+        np.multiply(u, terms, out=weights[len(loads) :].reshape(len(u), *terms.shape))
+        residual = np.empty((len(self.coordinates), len(samples)), dtype)
+        for rows, block in self._blocks:
+            np.matmul(block, weights[len(weights) - block.shape[1] :], out=residual[rows])
         return column_norms(residual)
 
     def truncate(self, size: int) -> ResidualNorm:
-        return self.with_(coordinates=self._columns(0, self._start(size)))
+        block = self.coordinates[:, : self._start(size)]
+        rank = np.flatnonzero(block.any(axis=1)).max(initial=-1) + 1
+        return self.with_(coordinates=block[:rank])
 
     @cached
     def _coefficients(self) -> Coefficients:
@@ -59,19 +64,13 @@ class ResidualNorm(Record):
 
     @cached
     def _blocks(self) -> list[tuple[slice, Array]]:
-        size = (self.coordinates.shape[1] - len(self.loads)) // len(self.terms)
-        return [
-            (part, self._columns(self._start(part.start), self._start(part.stop)))
-            for part in chunks(size, _STRIDE)
-        ]
+        """Cut the coordinates into strips, without the zero columns on the left."""
+        height = max(_HEIGHT, -(-len(self.coordinates) // _STRIPS))
+        strips = [(rows, self.coordinates[rows]) for rows in chunks(len(self.coordinates), height)]
+        return [(rows, strip[:, strip.any(axis=0).argmax() :]) for rows, strip in strips]
 
     def _start(self, n: int) -> int:
         return len(self.loads) + n * len(self.terms)
-
-    def _columns(self, start: int, stop: int) -> Array:
-        """Return some columns, without the zero rows at the bottom."""
-        block = self.coordinates[:, start:stop]
-        return block[: np.flatnonzero(block.any(axis=1)).max(initial=-1) + 1]
 
 
 def column_norms(columns: Array) -> Array:

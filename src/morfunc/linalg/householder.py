@@ -14,6 +14,8 @@ from morfunc._base.threads import chunks, in_parts
 
 #: On a tile of this many rows and columns, BLAS multiplies without repacking its factors.
 _ROWS, _WIDTH = 1000, 64
+#: Tiles that are updated in one call, whose temporary stays in the cache.
+_TILES = 12
 #: New columns that are factorized at a time.
 _BLOCK = 32
 
@@ -64,8 +66,9 @@ class GrowingQR:
         weights, tiles, targets = self._inner(v, y) @ t.conj(), self._tiles(v), self._tiles(y)
 
         def work(part: slice) -> None:
-            for tile, target in zip(tiles[part], targets[part], strict=True):
-                target -= weights @ tile
+            for some in chunks(part.stop - part.start, _TILES):
+                target = targets[part][some]
+                target -= weights @ tiles[part][some]
 
         in_parts(work, len(tiles), v.size)
 

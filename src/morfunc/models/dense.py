@@ -18,7 +18,7 @@ from morfunc.solvers.direct import factorize_dense
 
 #: The projection of a symmetric operator is symmetric to this fraction of its largest entry.
 _SYMMETRIC = 1e-12
-#: Cholesky's method across a batch beats LAPACK on one matrix after another up to this size,
+#: Elimination across a batch beats LAPACK on one matrix after another up to this size,
 #: once the batch has this many parameters per unknown to spread NumPy's cost per call over.
 _ACROSS_MAX_SIZE = 64
 _ACROSS_MIN_BATCH = 6
@@ -82,9 +82,7 @@ class DenseSystem:
         across = self._symmetric and self._real and thetas.dtype.kind == "f"
         with np.errstate(all="ignore"):
             if across and n <= _ACROSS_MAX_SIZE and len(samples) >= _ACROSS_MIN_BATCH * n:
-                u = self._cholesky_across(thetas)
-                indefinite = np.flatnonzero(np.isnan(u[:1]))
-                u[:, indefinite] = self._pivoted(thetas[:, indefinite])
+                u = self._across(thetas)
             else:
                 u = self._pivoted(thetas)
             growth = self._norms @ abs(thetas) * abs(u).sum(axis=0)
@@ -93,23 +91,27 @@ class DenseSystem:
             u[:, i] = self._careful(thetas[:, i], samples[i])
         return u
 
-    def _cholesky_across(self, thetas: Array) -> Array:
-        """Solve all systems in step, the batch on the last axis. Indefinite ones give NaN.
+    def _across(self, thetas: Array) -> Array:
+        """Solve all systems in step by ``L D Lᵀ``, the batch on the last axis.
 
-        Row `j` of the upper factor is assembled just when it is needed. The right-hand side rides
-        along as one more column, which performs the forward substitution.
+        Row `j` is assembled into ``rows[0]`` just when it is needed, and one weighted sum with the
+        rows before it eliminates them. The right-hand side rides along as one more column.
         """
         n, count = self._size, thetas.shape[1]
-        factor = np.empty((n, n + 1, count))
-        u = np.empty((n, count))
+        rows, weights = np.empty((n + 1, n + 1, count)), np.ones((n + 1, count))
+        scales, u = np.empty((n, count)), np.full((n + 1, count), -1.0)
         for j in range(n):
-            row = self._table[:, j:, j].T @ thetas
-            row -= np.einsum("kic,kc->ic", factor[:j, j:], factor[:j, j])
-            np.multiply(row, 1 / np.sqrt(row[0]), out=factor[j, j:])
+            np.matmul(self._table[:, j:, j].T, thetas, out=rows[0, j:])
+            np.multiply(rows[1 : j + 1, j], scales[:j], out=weights[1 : j + 1])
+            np.einsum("kic,kc->ic", rows[: j + 1, j:], weights[: j + 1], out=rows[j + 1, j:])
+            np.divide(-1, rows[j + 1, j], out=scales[j])
         for j in reversed(range(n)):
-            known = np.einsum("kc,kc->c", factor[j, j + 1 : n], u[j + 1 :])
-            np.divide(factor[j, n] - known, factor[j, j], out=u[j])
-        return u
+            known = np.einsum("kc,kc->c", rows[j + 1, j + 1 :], u[j + 1 :])
+            np.multiply(known, scales[j], out=u[j])
+        # Without pivoting, only definite systems are safe.
+        unsafe = np.flatnonzero(~(scales < 0).all(axis=0))
+        u[:n, unsafe] = self._pivoted(thetas[:, unsafe])
+        return u[:n]
 
     def _pivoted(self, thetas: Array) -> Array:
         """Solve each system by LU. If one is exactly singular, all give NaN."""

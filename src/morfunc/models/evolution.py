@@ -22,6 +22,8 @@ from morfunc.solvers.steppers import ExplicitEuler, RungeKutta4
 
 #: An inverse whose norm times that of its matrix is above this may be that of a singular one.
 _SUSPECT = 1e12
+#: The inverse of ``I + E`` is ``I - E`` to round-off below this, as for a projected identity.
+_NEAR = 1e-12
 
 
 #: Takes right-hand sides, and the time of the given values or `None` for zeros.
@@ -67,7 +69,8 @@ class DenseEvolution:
             fast = sandwich.interpolated and isinstance(model.stepper, ExplicitEuler | RungeKutta4)
             if not fast or left is None or right is None or not isinstance(core, BaseOperator):
                 return None
-            interpolated.append(_Interpolated(coefficient, left, core, right))
+            # BLAS is faster where the long axis of a matrix is the contiguous one.
+            interpolated.append(_Interpolated(coefficient, left, core, np.asfortranarray(right)))
         return cls(model, stacks, interpolated)
 
     def solve(self, flat: Array) -> Array:
@@ -149,7 +152,17 @@ class _Batch:
         return self._unmass(self.residual(t, u), None)
 
     def euler(self, t: float, dt: float, u: Array) -> Array:
-        return u - dt * self.decay(t, u)
+        if self._increment is None:
+            return u - dt * self.decay(t, u)
+        return u + self._increment(u)  # type: ignore[no-any-return]
+
+    @cached
+    def _increment(self) -> Kernel | None:
+        """The change in an Euler step, if that is one operator into which the rest can be folded."""
+        model = self._layout.model
+        if self._loaded or not self._steady["operator"] or model.dirichlet or len(self._masses) > 1:
+            return None
+        return self._operator_at(self._start, -model.times[1] * _inverses(self._masses)[0])
 
     def settle(self, t: float, u: Array) -> Array:
         return u if self._fixed is None else self._unmass(self.mass(u), t)
@@ -185,10 +198,15 @@ class _Batch:
     def _operator(self) -> Kernel:
         return self._operator_at(self._start)
 
-    def _operator_at(self, samples: Samples) -> Kernel:
-        terms = [_evaluator(term, samples) for term in self._layout.interpolated]
+    def _operator_at(self, samples: Samples, factor: Array | None = None) -> Kernel:
+        """Return the operator, or its product with a matrix on the left."""
+
+        def scaled(matrices: Array) -> Array:
+            return matrices if factor is None else factor @ matrices
+
+        terms = [_evaluator(t, scaled(t.left), samples) for t in self._layout.interpolated]
         if len(self._stacks["operator"].terms):
-            terms.append(_times(self._matrices("operator", samples)))
+            terms.append(_times(scaled(self._matrices("operator", samples))))
         first, *rest = terms
         return (lambda u: sum((term(u) for term in rest), first(u))) if rest else first
 
@@ -219,6 +237,8 @@ def _times(matrices: Array) -> Kernel:
 
 def _inverses(matrices: Array) -> Array:
     """Invert small matrices, as a product per step is much cheaper than a solve."""
+    if (abs(matrices - (unit := np.eye(matrices.shape[1]))) < _NEAR).all():
+        return 2 * unit - matrices  # type: ignore[no-any-return]
     try:
         inverses: Array = np.linalg.inv(matrices)
     except np.linalg.LinAlgError:
@@ -232,9 +252,9 @@ def _inverses(matrices: Array) -> Array:
     return inverses
 
 
-def _evaluator(term: _Interpolated, samples: Samples) -> Callable[[Array], Array]:
+def _evaluator(term: _Interpolated, left: Array, samples: Samples) -> Callable[[Array], Array]:
     core, thetas, right = term.core._kernel(samples), term.coefficient(samples), term.right.dot
     if len(samples) and (thetas == thetas[0]).all():
-        left = (thetas[0] * term.left).dot
-        return lambda u: left(core(right(u)))
-    return lambda u: thetas * term.left.dot(core(right(u)))
+        weighted = (thetas[0] * left).dot
+        return lambda u: weighted(core(right(u)))
+    return lambda u: thetas * left.dot(core(right(u)))

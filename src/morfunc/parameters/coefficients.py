@@ -84,5 +84,6 @@ class Coefficients:
         """Return the values at one flat `mu`."""
         if self._general or self._fields:
             return self.batch(self._space._wrap(flat[None]))[:, 0]
-        values: Array = self._weights.dot(flat) + self._offsets
+        values: Array = self._weights.dot(flat)
+        values += self._offsets
         return values
