@@ -154,11 +154,11 @@ class _Batch:
     def euler(self, t: float, dt: float, u: Array) -> Array:
         if self._increment is None:
             return u - dt * self.decay(t, u)
-        return u + self._increment(u)  # type: ignore[no-any-return]
+        return u + self._increment(u)
 
     @cached
     def _increment(self) -> Kernel | None:
-        """The change in an Euler step, if that is one operator into which the rest can be folded."""
+        """The change in an Euler step, if the step size and the mass fold into the operator."""
         model = self._layout.model
         if self._loaded or not self._steady["operator"] or model.dirichlet or len(self._masses) > 1:
             return None
@@ -238,7 +238,7 @@ def _times(matrices: Array) -> Kernel:
 def _inverses(matrices: Array) -> Array:
     """Invert small matrices, as a product per step is much cheaper than a solve."""
     if (abs(matrices - (unit := np.eye(matrices.shape[1]))) < _NEAR).all():
-        return 2 * unit - matrices  # type: ignore[no-any-return]
+        return 2 * unit - matrices
     try:
         inverses: Array = np.linalg.inv(matrices)
     except np.linalg.LinAlgError:
