@@ -1,14 +1,15 @@
 """Each workload against itself, at ten times the unknowns and at ten times the parameters.
 
-Every case has a process of its own. Its memory is what the work adds to the resident size, as Linux
-reports it. A case may grow by twice the factor that its mathematics needs, since larger data falls
-out of the caches.
+Every case has a process of its own. Its memory is what the work allocates, or adds to the resident
+size as Linux reports it, whichever is more. A case may grow by twice the factor that its
+mathematics needs, since larger data falls out of the caches.
 """
 
 import multiprocessing
 import re
 import statistics
 import sys
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -112,8 +113,11 @@ def resident(name):
 def measure(case, unknowns, parameters):
     work = case(unknowns, parameters)
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
-    before, times = resident("VmRSS"), [report.timed(work)[0]]
-    memory = resident("VmHWM") - before
+    before, times = resident("VmRSS"), []
+    tracemalloc.start()
+    work()
+    memory = max(resident("VmHWM") - before, tracemalloc.get_traced_memory()[1] / 1e6)
+    tracemalloc.stop()
     while sum(times) < 4:
         times.append(report.timed(work)[0])
     return statistics.median(times), memory

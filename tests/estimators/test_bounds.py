@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
 from support import Problem, close, error, problems
@@ -104,3 +105,13 @@ def test_without_a_coercivity_bound_nothing_is_claimed(block, block_rom):
     assert mf.sweep(rom, [[1] * 4]).estimates is None
     with pytest.raises(mf.CertificationError, match="certify"):
         rom.estimate([1] * 4)
+
+
+@given(problems)
+def test_reflections_and_projections_give_the_same_bound(problem):
+    basis, bounds = problem.draw(problem.dim, 3), []
+    for convert in (scipy.sparse.csr_array, np.array):
+        fom = problem.fom.with_(product=convert(problem.product))
+        rom = mf.project(fom, basis)
+        bounds.append([rom.estimate(problem.mu), *rom.estimate_output(problem.mu)])
+    close(*bounds)

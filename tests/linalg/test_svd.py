@@ -75,3 +75,27 @@ def test_more_snapshots_than_unknowns(dim, count):
 def test_bad_limits_are_named(limits):
     with pytest.raises(mf.MorfuncError, match=next(iter(limits))):
         mf.linalg.pod(np.eye(2), **limits)
+
+
+@pytest.mark.parametrize("complex_", [False, True])
+@pytest.mark.parametrize(
+    ("values", "iterated"),
+    [
+        (np.logspace(0, -12, 70), True),
+        (1e150 * np.repeat(np.logspace(0, -6, 10), 7), True),
+        (np.linspace(1, 0.99, 70), False),
+        (np.logspace(0, -2, 4), False),
+    ],
+    ids=["falling", "huge and repeated", "flat", "of low rank"],
+)
+def test_a_few_modes_of_many_vectors_agree_with_lapack(values, iterated, complex_, monkeypatch):
+    rng = np.random.default_rng(0)
+    x, product = with_spectrum(rng, 70, 1100, values, complex_), spd(rng, 70, complex_)
+    root = np.linalg.cholesky(product).conj().T
+    expected = np.linalg.svd(root @ x, compute_uv=False)[: len(values)]
+    if iterated:
+        monkeypatch.delattr("morfunc.linalg.svd.absorb")
+    result = mf.linalg.pod(x, size=9, product=product)
+    close(result.singular_values, expected[:9], 1e-13)
+    close(result.modes.gramian(product), np.eye(len(expected[:9])), 1e-13)
+    close(result.coefficients, result.modes.inner(x, product), 1e-12)

@@ -11,6 +11,8 @@ from morfunc._base.checks import Array
 from morfunc._base.threads import chunks, thread_map
 from morfunc.vectors.array import Vectors
 
+#: The eigenvectors of a larger Gramian would cost more than the methods that do without it.
+MAX_GRAMIAN = 1024
 #: The product is applied to this many vectors at a time, so its images never take much memory.
 _STRIP = 16
 #: With fewer entries than this, threads cost more than they save.

@@ -11,14 +11,11 @@ from morfunc._base.progress import ProgressOption, reporting
 from morfunc._base.record import Record, record
 from morfunc._base.threads import chunks
 from morfunc.errors import InputError
-from morfunc.linalg.gramian import gramian_of
-from morfunc.linalg.orthogonal import RANK_TOLERANCE, blocks_of, orthonormalize, qr
-from morfunc.vectors.array import SAFE_SQUARES, Vectors, VectorsLike, as_vectors, owned
+from morfunc.linalg.orthogonal import RANK_TOLERANCE, orthonormalize
+from morfunc.linalg.residuals import residuals_of
+from morfunc.vectors.array import Vectors, VectorsLike, as_vectors, owned
 from morfunc.vectors.panels import Panels
 
-#: Norms that are updated through a Gramian have five digits left at this fraction of its scale.
-#: Then the residuals are formed, and a new Gramian is taken.
-_REFRESH = 1e-5
 #: Entries that `qdeim` fetches at a time.
 _FETCH = 2**20
 
@@ -154,78 +151,14 @@ def ei_greedy(
     points = _Points(x)
     if limit:
         with reporting(progress, "ei_greedy", size) as report:
-            residuals = _Residuals(x, points, product)
+            residuals = residuals_of(x, points.basis, product)
             floor = tolerance * residuals.scale
             while len(points.dofs) < limit:
                 residual = residuals.largest()
                 error = float(residual.norm(product)[0])
                 if error <= floor or not points.add(residual):
                     break
-                residuals.update()
+                residuals.update(points.dofs[-1])
                 report(len(points.dofs), error)
             del residuals
     return Interpolation(np.array(points.dofs, np.intp), points.basis.joined())
-
-
-class _Residuals:
-    """``x - basis @ weights``, known through short coordinates that have the same norms."""
-
-    _coordinates: Array
-    #: How many points there were when the coordinates were last computed afresh.
-    _refreshed: int
-
-    def __init__(self, x: Vectors, points: _Points, product: Any) -> None:
-        self._x, self._points, self._product = x, points, product
-        self._weights: Array = np.zeros((0, len(x)))
-        self._refresh()
-
-    def largest(self) -> Vectors:
-        norms = np.linalg.norm(self._coordinates, axis=0)
-        if norms.max() < _REFRESH and len(self._weights) > self._refreshed:
-            self._refresh()
-            norms = np.linalg.norm(self._coordinates, axis=0)
-        self._chosen = int(norms.argmax())
-        return self._formed(slice(self._chosen, self._chosen + 1))
-
-    def update(self) -> None:
-        """Take in the newest point."""
-        dof = self._points.dofs[-1:]
-        values = self._x.dofs(dof) - self._points.basis.dofs(dof)[:, :-1] @ self._weights
-        self._weights = np.vstack([self._weights, values])
-        direction = self._coordinates[:, [self._chosen]]
-        self._coordinates = self._coordinates - direction * (values / values[0, self._chosen])
-
-    def _formed(self, part: slice) -> Vectors:
-        if not len(self._weights):
-            return self._x[part]
-        return self._x[part] - self._points.basis @ self._weights[:, part]
-
-    def _refresh(self) -> None:
-        if len(self._x) > self._x.space.dim:
-            # A Gramian would be larger than the vectors.
-            coordinates = qr(self._formed(slice(None)), product=self._product)[1]
-        else:
-            size, gramian = 1.0, self._gramian(1.0)
-            if not SAFE_SQUARES[0] < abs(gramian).max() < SAFE_SQUARES[1]:
-                size = float(self._x.amax()[1].max()) or 1.0
-                gramian = self._gramian(size)
-            squares, directions = np.linalg.eigh(gramian)
-            coordinates = size * (directions * np.sqrt(abs(squares))).conj().T
-        self.scale = float(np.hypot.reduce(abs(coordinates), axis=0, initial=0).max())
-        self._coordinates, self._refreshed = coordinates / (self.scale or 1), len(self._weights)
-
-    def _gramian(self, size: float) -> Array:
-        """Return the lower triangle, for residuals over `size`; two blocks exist at a time."""
-
-        def block(part: slice) -> Vectors:
-            return self._formed(part) if size == 1 else self._formed(part) / size
-
-        parts = blocks_of(self._x)
-        rows = []
-        with np.errstate(all="ignore"):
-            for i, part in enumerate(parts):
-                x = block(part)
-                before = [x.inner(block(earlier), self._product) for earlier in parts[:i]]
-                after = np.zeros((len(x), len(self._x) - part.stop))
-                rows.append([*before, gramian_of(x, self._product), after])
-        return np.block(rows)

@@ -46,11 +46,15 @@ _MAX_PASSES = 10
 #: temporaries that matter beside the data.
 _BLOCK_WIDTHS = (32, 512)
 _BLOCK_ENTRIES = 2**25
+#: Up to this size (2 GiB) it pays to stay whole, since joining the blocks takes a copy too.
+_WHOLE_ENTRIES = 2**28
 
 
 def blocks_of(x: Vectors) -> list[slice]:
     """Cut some vectors into blocks that can be worked on whole."""
-    return chunks(len(x), int(np.clip(_BLOCK_ENTRIES // max(x.space.dim, 1), *_BLOCK_WIDTHS)))
+    whole = len(x) <= _BLOCK_WIDTHS[1] and len(x) * x.space.dim <= _WHOLE_ENTRIES
+    entries = _WHOLE_ENTRIES if whole else _BLOCK_ENTRIES
+    return chunks(len(x), int(np.clip(entries // max(x.space.dim, 1), *_BLOCK_WIDTHS)))
 
 
 class Span(NamedTuple):

@@ -9,8 +9,16 @@ import numpy as np
 from morfunc._base.checks import EPS, Array, as_count, as_finite, as_tolerance, read_only
 from morfunc._base.record import Record, record
 from morfunc.errors import InputError
-from morfunc.linalg.gramian import gramian_of
-from morfunc.linalg.orthogonal import DOUBTFUL, RANK_TOLERANCE, absorb, blocks_of, round_off, span
+from morfunc.linalg.gramian import MAX_GRAMIAN, gramian_of
+from morfunc.linalg.orthogonal import (
+    DOUBTFUL,
+    RANK_TOLERANCE,
+    absorb,
+    blocks_of,
+    orthonormalize,
+    round_off,
+    span,
+)
 from morfunc.vectors.array import (
     SAFE_SQUARES,
     Vectors,
@@ -27,8 +35,11 @@ _RESOLVED = 1e-4
 #: The refined values are as good down to this fraction, but their coefficients are not, which
 #: matters only if the truncation leaves no error to speak of.
 _RESOLVED_VALUES = 1e-5
-#: The eigenvectors of a larger Gramian would cost more than orthonormalizing in blocks.
-_MAX_GRAMIAN = 1024
+#: An iteration has found a mode when its residual is this fraction of its singular value, or
+#: round-off beside the largest. The value then has twice as many digits.
+_FOUND = 1e-10
+#: It is tried if there is time for this many rounds, and left if the values fall below this.
+_MIN_ROUNDS, _LOW_RANK = 6, 1e-9
 #: Parts of a vector below this fraction of its norm change no singular value that is returned.
 _NOISE = 16 * EPS
 
@@ -121,8 +132,10 @@ def pod(
 
 def decompose(x: Vectors, truncation: Truncation, product: Any) -> tuple[Pod, Array]:
     """Return the POD, and the singular values that it leaves out (the tiny ones roughly)."""
+    if len(x) > MAX_GRAMIAN and (few := _iterated(x, truncation, product)):
+        return few
     basis = Panels(x.space)
-    gramian = gramian_of(x, product) if len(x) <= _MAX_GRAMIAN else None
+    gramian = gramian_of(x, product) if len(x) <= MAX_GRAMIAN else None
     leading = None if gramian is None else _leading_directions(gramian, truncation)
     directions, left_out = leading or (None, np.zeros(0))
     if directions is not None:
@@ -143,6 +156,30 @@ def decompose(x: Vectors, truncation: Truncation, product: Any) -> tuple[Pod, Ar
     n = truncation.count(values)
     result = Pod(q @ (mixing @ rotation[:, :n]), values[:n], values[:n, None] * right[:n])
     return result, np.concatenate([values[n:], left_out])
+
+
+def _iterated(x: Vectors, truncation: Truncation, product: Any) -> tuple[Pod, Array] | None:
+    """Find a few modes of many vectors by subspace iteration, unless that converges too slowly."""
+    width = 2 * (truncation.size or 0) + 16
+    if not truncation.size or truncation.tol or len(x) < _MIN_ROUNDS * width:
+        return None
+    images = x @ np.random.default_rng(0).standard_normal((len(x), width))
+    worst = np.inf
+    # With more rounds, it would cost as much as orthonormalizing all vectors.
+    for rounds_left in reversed(range(len(x) // width)):
+        q = orthonormalize(images, product=product)
+        rotation, values, right = np.linalg.svd(x.inner(q, product).conj().T, full_matrices=False)
+        n = truncation.count(values)
+        if n in (0, len(values)) or values[n] < _LOW_RANK * values[0]:
+            return None  # The rank is low, which makes the other way both cheap and exact.
+        modes, images = q @ rotation[:, :n], x @ right.conj().T
+        residuals = (images[:n] - modes * values[:n]).norm(product)
+        before, worst = worst, (residuals / (_FOUND * values[:n] + _NOISE * values[0])).max()
+        if worst <= 1:
+            return Pod(modes, values[:n], values[:n, None] * right[:n]), values[n:]
+        if worst >= before or worst * (worst / before) ** rounds_left > 1:
+            break
+    return None
 
 
 def _leading_directions(gramian: Array, truncation: Truncation) -> tuple[Array, Array] | None:
