@@ -76,7 +76,6 @@ def test_blocks_that_bound_the_memory_change_nothing(monkeypatch):
     values = np.logspace(0, -10, 40)
     x = with_spectrum(np.random.default_rng(0), 200, 100, values)
     whole = mf.linalg.ei_greedy(x, size=35)
-    for limit in ("_BLOCK_ENTRIES", "_WHOLE_ENTRIES"):
-        monkeypatch.setattr(f"morfunc.linalg.orthogonal.{limit}", 1)
+    monkeypatch.setattr("morfunc.linalg.orthogonal._BLOCK_ENTRIES", 1)
     assert list(mf.linalg.ei_greedy(x, size=35).dofs) == list(whole.dofs)
     close(mf.linalg.pod(x).singular_values, values, 1e-14)

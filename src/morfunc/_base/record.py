@@ -68,6 +68,17 @@ class Record:
         """Store a converted field during construction, or a cache at any time."""
         self.__dict__.update(fields)
 
+    def _latest(self, key: bytes, compute: Callable[[], T]) -> T:
+        """Return what was last computed here if that was for this key, and else compute it."""
+        last: tuple[bytes, T] | None = vars(self).get("_last")
+        if last is None or last[0] != key:
+            # Let go first, so that the new result can take the same memory.
+            self._set(_last=(last := None))
+            last = (key, compute())
+            if last[1] is not self:
+                self._set(_last=last)
+        return last[1]
+
     def __getstate__(self) -> dict[str, Any]:
         return {f.name: getattr(self, f.name) for f in attrs.fields(type(self))}  # type: ignore[arg-type]
 

@@ -51,10 +51,14 @@ _WHOLE_ENTRIES = 2**28
 
 
 def blocks_of(x: Vectors) -> list[slice]:
-    """Cut some vectors into blocks that can be worked on whole."""
-    whole = len(x) <= _BLOCK_WIDTHS[1] and len(x) * x.space.dim <= _WHOLE_ENTRIES
-    entries = _WHOLE_ENTRIES if whole else _BLOCK_ENTRIES
-    return chunks(len(x), int(np.clip(entries // max(x.space.dim, 1), *_BLOCK_WIDTHS)))
+    """Cut some vectors into the blocks that are orthonormalized at a time."""
+    whole = 0 < len(x) <= _BLOCK_WIDTHS[1] and len(x) * x.space.dim <= _WHOLE_ENTRIES
+    return [slice(0, len(x))] if whole else small_blocks_of(x)
+
+
+def small_blocks_of(x: Vectors) -> list[slice]:
+    """Cut some vectors into blocks whose copies take little memory."""
+    return chunks(len(x), int(np.clip(_BLOCK_ENTRIES // max(x.space.dim, 1), *_BLOCK_WIDTHS)))
 
 
 class Span(NamedTuple):

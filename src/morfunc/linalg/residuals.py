@@ -8,7 +8,7 @@ import numpy as np
 
 from morfunc._base.checks import EPS, Array
 from morfunc.linalg.gramian import MAX_GRAMIAN, gramian_of
-from morfunc.linalg.orthogonal import blocks_of
+from morfunc.linalg.orthogonal import small_blocks_of
 from morfunc.vectors.array import SAFE_SQUARES, Vectors, weigh
 from morfunc.vectors.panels import Panels
 
@@ -80,7 +80,9 @@ class _ByPasses(Residuals):
         return self._drift > _DRIFT * largest**2
 
     def _refresh(self) -> None:
-        norms = np.concatenate([self._formed(p).norm(self._product) for p in blocks_of(self._x)])
+        norms = np.concatenate(
+            [self._formed(p).norm(self._product) for p in small_blocks_of(self._x)]
+        )
         self.scale = float(norms.max())
         if not len(self._weights):
             self._first = self.scale
@@ -126,7 +128,7 @@ class _ByGramian(Residuals):
         def block(part: slice) -> Vectors:
             return self._formed(part) if size == 1 else self._formed(part) / size
 
-        parts = blocks_of(self._x)
+        parts = small_blocks_of(self._x)
         rows = []
         with np.errstate(all="ignore"):
             for i, part in enumerate(parts):

@@ -128,14 +128,10 @@ class StationaryModel(Equations):
 
     def _solver(self, mu: Mu) -> Solver:
         """Prepare the solver, unless the operator is that of the last solve."""
-        key = mu._part(parameters_of(self.operator)).tobytes()
-        last: tuple[bytes, Solver] | None = vars(self).get("_last")
-        if last is None or last[0] != key:
-            # Let go first, so that the new matrix and its factors can take the same memory.
-            self._set(_last=(last := None))
-            last = (key, solver_for(assemble(self.operator, mu), self.solver, self._constraint))
-            self._set(_last=last)
-        return last[1]
+        return self._latest(
+            mu._part(parameters_of(self.operator)).tobytes(),
+            lambda: solver_for(assemble(self.operator, mu), self.solver, self._constraint),
+        )
 
     def __repr__(self) -> str:
         return f"<StationaryModel: {self.space.dim:,} unknowns, {self.parameters._layout}>"

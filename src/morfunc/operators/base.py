@@ -97,14 +97,7 @@ class BaseOperator(Record):
         """Return the operator at `mu`, without parameters; a `MatrixOperator` where possible."""
         mu = self._mu(mu)
         # The last result is kept, and with it its factorization.
-        key = mu._part(self.parameters).tobytes()
-        last: tuple[bytes, Operator] | None = self.__dict__.get("_last")
-        if last is None or last[0] != key:
-            self._set(_last=(last := None))
-            last = (key, self._assemble(mu))
-            if last[1] is not self:
-                self._set(_last=last)
-        return last[1]
+        return self._latest(mu._part(self.parameters).tobytes(), lambda: self._assemble(mu))
 
     def jacobian(self, u: VectorsLike, mu: Any = None) -> Operator:
         """Return the derivative at one vector, as a linear operator without parameters."""

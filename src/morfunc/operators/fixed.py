@@ -71,11 +71,10 @@ def equation_solver(
 
 
 @record
-class FixedOperator(BaseOperator):
-    """An operator that is always called with one `mu`."""
+class Wrapper(BaseOperator):
+    """An operator with the spaces and the linearity of another."""
 
     operator: Operator
-    mu: Mu
 
     @property
     def source(self) -> VectorSpace[Any]:
@@ -88,6 +87,13 @@ class FixedOperator(BaseOperator):
     @property
     def linear(self) -> bool:
         return self.operator.linear
+
+
+@record
+class FixedOperator(Wrapper):
+    """An operator that is always called with one `mu`."""
+
+    mu: Mu
 
     def _apply(self, u: Vectors, mu: Mu) -> Vectors:
         return apply(self.operator, u, self.mu)

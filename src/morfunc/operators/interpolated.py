@@ -19,7 +19,7 @@ from morfunc.operators.base import (
 )
 from morfunc.operators.block import BlockOperator
 from morfunc.operators.composed import ComposedOperator
-from morfunc.operators.fixed import assemble, jacobian, restricted
+from morfunc.operators.fixed import Wrapper, assemble, jacobian, restricted
 from morfunc.operators.matrix import ColumnOperator
 from morfunc.parameters.samples import Mu, Samples
 from morfunc.parameters.space import ParameterSpace
@@ -92,28 +92,15 @@ class Selection(BaseOperator):
 
 
 @record
-class Restriction(BaseOperator):
+class Restriction(Wrapper):
     """Marks a restricted operator, which a projection keeps as it is."""
 
-    operator: Operator
     #: The rows of the full operator that it computes.
     dofs: NDArray[np.intp] | None = None
 
     @property
-    def source(self) -> VectorSpace[Any]:
-        return self.operator.source
-
-    @property
-    def range(self) -> VectorSpace[Any]:
-        return self.operator.range
-
-    @property
     def parameters(self) -> ParameterSpace:
         return parameters_of(self.operator)
-
-    @property
-    def linear(self) -> bool:
-        return self.operator.linear
 
     def _apply(self, u: Vectors, mu: Mu) -> Vectors:
         return apply(self.operator, u, mu)
