@@ -128,6 +128,8 @@ class _ByGramian(Residuals):
         def block(part: slice) -> Vectors:
             return self._formed(part) if size == 1 else self._formed(part) / size
 
+        if size == 1 and not len(self._weights):
+            return gramian_of(self._x, self._product)  # Nothing has to be formed.
         parts = small_blocks_of(self._x)
         rows = []
         with np.errstate(all="ignore"):
