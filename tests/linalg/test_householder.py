@@ -27,3 +27,10 @@ def test_a_combination_that_nearly_cancels_keeps_its_norm():
     x, rest = normal(rng, 3000, 100), 1e-11 * normal(rng, 3000, 1)
     first, last = factor.add(x), factor.add(x.sum(axis=1, keepdims=True) + rest)
     close(np.linalg.norm(last[:, 0] - np.append(first.sum(axis=1), 0)), np.linalg.norm(rest), 1e-3)
+
+
+def test_more_columns_than_rows_where_the_last_tile_is_padded():
+    x, factor = normal(np.random.default_rng(0), 1010, 1050), GrowingQR(1010)
+    r = factor.add(x)
+    assert factor.rank == 1010
+    close(r.T @ r, x.T @ x, 1e-13)

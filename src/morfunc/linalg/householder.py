@@ -45,7 +45,8 @@ class GrowingQR:
     def _eliminate(self, y: Array) -> tuple[Array, Array]:
         """Zero all below the diagonal of the rows `y`, and keep the reflections that do so."""
         start, count = self.rank, min(len(y), self._dim - self.rank)
-        packed, t, _ = scipy.linalg.get_lapack_funcs("geqrt", [y])(count, y[:, start:].T)
+        rest = slice(start, self._dim)
+        packed, t, _ = scipy.linalg.get_lapack_funcs("geqrt", [y])(count, y[:, rest].T)
         y[:, start:], self.rank = 0, start + count
         y[:, start : self.rank] = np.triu(packed[:count]).T
         packed[:count, :count] = np.tril(packed[:count, :count], -1) + np.eye(count)
@@ -55,7 +56,7 @@ class GrowingQR:
             v, old = np.zeros((_WIDTH, self._length), y.dtype), y[:0, :0].copy()
             self._panels.append((v, old))
         new, t = v[len(old) :][:count], np.triu(t)
-        new[:, start:] = packed[:, :count].T
+        new[:, rest] = packed[:, :count].T
         corner = -old @ self._inner(v[: len(old)], new).T @ t
         self._panels[-1] = v, np.block([[old, corner], [0 * corner.T, t]])
         return new, t
