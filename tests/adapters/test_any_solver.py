@@ -1,9 +1,12 @@
 """The same reductions inside each solver. A nox session per solver selects its marker."""
 
 import functools
+import multiprocessing
 import pickle
 import subprocess
 import sys
+import warnings
+from concurrent.futures import ProcessPoolExecutor
 
 import any_solver
 import numpy as np
@@ -99,3 +102,22 @@ def test_it_steps_in_time(fom):
     )
     mu = fom.parameters.high
     close(model.solve(mu, keep=-1), fom.solve(mu), 1e-7)
+
+
+def test_a_model_in_time_is_reduced_with_a_pool_and_saved(fom, tmp_path):
+    parts = {"initial": None, "end_time": 1, "stepper": mf.ImplicitEuler(4), "mass": fom.product}
+    parts |= {name: getattr(fom, name) for name in ("outputs", "product", "coercivity")}
+    model = mf.InstationaryModel(fom.operator, fom.rhs, **parts)
+    training, mu = model.parameters.random(20), model.parameters.random(1, seed=1)[0]
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        rom = mf.greedy(model, training, size=6, pool=pool, checkpoint=tmp_path / "search")
+        with warnings.catch_warnings(action="ignore", category=mf.MorfuncWarning):
+            data = mf.snapshots(model, [mu], pool=pool)  # Most solvers cannot be pickled.
+    close(rom.history.errors, mf.greedy(model, training, size=6).history.errors, 1e-8)
+    error = np.linalg.norm((data.vectors - rom.reconstruct(rom.solve(mu))).norm(model.product))
+    assert error <= rom.estimate(mu) < rom.history.errors[0]
+
+    mf.save(rom, tmp_path / "rom.npz")
+    loaded = mf.load(tmp_path / "rom.npz")
+    assert loaded.estimate(mu) == rom.estimate(mu)
+    close(mf.error_analysis(loaded, model, [mu], sizes=[6]).errors, [[error]], 1e-8)

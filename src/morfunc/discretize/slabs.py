@@ -49,8 +49,15 @@ class SlabOperator(VolumeOperator):
 
     def _plus_multiple(self, u: Vectors, mu: Mu, factor: float | None) -> Vectors:
         beside = self._halo.fetch(u.data)
-        result = self._team.agree(lambda: self._evaluate(u.data, beside, mu, factor))
-        return wrap(self.source, result)
+        if factor is None:
+            return wrap(
+                self.source, self._team.agree(lambda: self._evaluate(u.data, beside, mu, None))
+            )
+        try:
+            return wrap(self.source, self._evaluate(u.data, beside, mu, factor))
+        except Exception as error:
+            # A step is always followed by a collective, in which the others hear of this.
+            self._team.fail(error)
 
     @cached
     def _by_rows(self) -> DistributedOperator:
