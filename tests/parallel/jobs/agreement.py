@@ -177,6 +177,16 @@ def an_error_on_one_rank_is_raised_on_all_and_the_job_goes_on():
         assert f"on rank {WORLD.size - 1}" in caught.value.__notes__[0]
     close(fom.solve([1, 1]), [[1], [2]] * WORLD.size)
 
+    def stepping():
+        operator = finite_volumes(function, Grid(6), parameters=K, comm=MPI.COMM_WORLD)
+        parts = {"initial": operator.sample(lambda x: 1 + 0 * x), "stepper": mf.ExplicitEuler(3)}
+        return mf.InstationaryModel(operator, None, end_time=0.1, **parts)
+
+    fom = made(stepping)
+    with pytest.raises(ZeroDivisionError, match="too hot"):
+        fom.solve([6, 1], keep=-1)
+    close(fom.solve([1, 1], keep=-1), np.ones((6, 1)))
+
 
 @check()
 def misuse_is_named():
