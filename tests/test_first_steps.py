@@ -74,3 +74,9 @@ def test_a_shorter_series_leaves_no_frames_of_a_longer_one(tmp_path):
         mf.io.write_fields(tmp_path / "u.pvd", fom.solve(1, keep=keep), fom)
     assert len(list((tmp_path / "u_frames").iterdir())) == 2
     close(mf.pod(fom.with_(operator=np.eye(6)), [None]).times, np.linspace(0, 0.3, 5))
+
+
+def test_advice_on_a_function_keeps_the_kind_of_its_error():
+    for source, kind in [(lambda x: 1 if x else 0, ValueError), (lambda: 1, TypeError)]:
+        with pytest.raises(kind, match="entry by entry"):
+            finite_elements(Diffusion(ROD, source=source))

@@ -196,7 +196,7 @@ def _values(function: Callable[..., Any] | None, x: Array, what: str) -> Array:
     except NotFinite:
         raise
     except (TypeError, ValueError) as error:
-        raise InputTypeError(
+        raise (InputTypeError if isinstance(error, TypeError) else InputError)(
             f"the function for {what} must take {len(x)} arrays of coordinates, and work entry by "
             "entry, as numpy.where does; to bring in parameters, multiply spatial(function) by "
             f"them, or use spatial(lambda x, mu: ..., parameters=...) ({error})"
