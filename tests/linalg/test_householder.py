@@ -3,6 +3,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import close, normal, seeds
 
+from morfunc._base.threads import serial_blas
 from morfunc.linalg.householder import GrowingQR
 
 
@@ -34,3 +35,11 @@ def test_more_columns_than_rows_where_the_last_tile_is_padded():
     r = factor.add(x)
     assert factor.rank == 1010
     close(r.T @ r, x.T @ x, 1e-13)
+
+
+def test_threads_give_the_same_factor(monkeypatch):
+    x = normal(np.random.default_rng(0), 2500, 100)
+    expected = GrowingQR(2500).add(x)
+    monkeypatch.setattr("morfunc._base.threads._ENTRIES_PER_THREAD", 1)
+    with serial_blas():
+        close(GrowingQR(2500).add(x), expected, 1e-13)

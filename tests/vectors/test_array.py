@@ -76,10 +76,11 @@ def test_no_write_reaches_a_vector_array(make):
         u.data = array
 
 
-def test_work_shared_among_threads_gives_the_same_result():
+def test_work_shared_among_threads_gives_the_same_result(monkeypatch):
     rng = np.random.default_rng(0)
     x, c = rng.standard_normal((70_001, 32)), rng.standard_normal((32, 3))
     u = mf.vectors(x)
+    monkeypatch.setattr("morfunc._base.threads._ENTRIES_PER_THREAD", 2**18)
     with serial_blas():
         combined, inner = u @ c, u[:3].inner(u)
     close(combined, x @ c, 1e-14)
