@@ -160,7 +160,7 @@ def error_analysis(
     points = training_samples(fom, samples)
     if rom.basis.space.dim != fom.space.dim or rom.parameters._slices != points.space._slices:
         raise InputError(f"{rom!r} is not a reduction of {describe(fom)}")
-    rom = rom._trusted(**rom.__getstate__() | {"basis": rom._basis_in(fom.space)})
+    rom = rom._trusted_with(basis=rom._basis_in(fom.space))
     if sizes is None:
         sizes = np.linspace(rom._lifts, rom.size, _SIZES + 1)[1:].round().astype(int).tolist()
     if not np.iterable(sizes) or not (chosen := sorted({as_count(n, "a size") for n in sizes})):

@@ -64,6 +64,10 @@ class Record:
         self.__dict__.update(fields)
         return self
 
+    def _trusted_with(self, **changes: Any) -> Self:
+        """Like `with_`, for changes that need no checks."""
+        return self._trusted(**self.__getstate__() | changes)
+
     def _set(self, **fields: Any) -> None:
         """Store a converted field during construction, or a cache at any time."""
         self.__dict__.update(fields)

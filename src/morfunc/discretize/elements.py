@@ -119,20 +119,24 @@ class Elements(Record):
     ) -> Iterator[Terms]:
         """`missing` is how far the integrand's degree is below that of a mass matrix."""
 
-        def term(basis: Any, pieces: list[Piece]) -> Any:
-            values = evaluate(pieces, _quadrature_points(basis), shape, what)
+        def term(basis: Any, x: Array, pieces: list[Piece]) -> Any:
+            values = evaluate(pieces, x, shape, what)
             return assemble(basis, values.reshape(*values.shape[:-1], *basis.dx.shape))
 
-        def of_values(basis: Any, piece: Piece, values: Array) -> Any:
-            return term(basis, [piece._replace(coefficient=ONE, function=lambda *x: values)])
+        def of_values(basis: Any, x: Array, piece: Piece, values: Array) -> Any:
+            return term(basis, x, [piece._replace(coefficient=ONE, function=lambda *_: values)])
+
+        def quadrature(where: str | None, varying: bool) -> tuple[Any, Array]:
+            basis = self._basis(where, kind, 2 * self.degree - missing + 2 * varying)
+            x = np.asarray(basis.global_coordinates())
+            return basis, x.reshape(len(x), -1)
 
         for (coefficient, where), pieces in data._groups().items():
             varying = any(piece.function is not None for piece in pieces)
-            basis = self._basis(where, kind, 2 * self.degree - missing + 2 * varying)
-            yield {coefficient: term(basis, pieces)}
+            yield {coefficient: term(*quadrature(where, varying), pieces)}
         for piece in data._varying:
-            basis = self._basis(piece.where, kind, 2 * self.degree - missing + 2)
-            x, linear = _quadrature_points(basis), functools.partial(of_values, basis, piece)
+            basis, x = quadrature(piece.where, True)
+            linear = functools.partial(of_values, basis, x, piece)
             yield {piece.coefficient: field(piece.function, x, piece.parameters, assemble=linear)}  # type: ignore[arg-type]
 
     def _on_facets(self, where: str | None, kind: Kind) -> bool:
@@ -175,11 +179,6 @@ class Elements(Record):
         if self._on_facets(where, kind):
             return self._nodal.get_dofs(self.mesh._facets_of(where)).all()  # type: ignore[no-any-return]
         return np.unique(self._nodal.element_dofs[:, self.mesh._cells_of(where)])
-
-
-def _quadrature_points(basis: Any) -> Array:
-    x = np.asarray(basis.global_coordinates())
-    return x.reshape(len(x), -1)
 
 
 def total(parts: Iterable[Terms]) -> Terms:

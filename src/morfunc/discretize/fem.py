@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+from collections.abc import Iterator
 from typing import Any, Literal
 
 import numpy as np
@@ -13,6 +14,7 @@ from morfunc.discretize import forms
 from morfunc.discretize.data import Data, as_data
 from morfunc.discretize.descriptions import Diffusion, Elasticity, Integral, Point
 from morfunc.discretize.elements import Elements, Form, Terms, total
+from morfunc.discretize.mesh import Mesh
 from morfunc.errors import InputError, InputTypeError
 from morfunc.models.instationary import InstationaryModel
 from morfunc.models.lifting import Dirichlet
@@ -205,15 +207,17 @@ class _System:
             )
         return self._space._matrices(data, form, "region", name)
 
+    @property
+    def _has_unit_rows(self) -> bool:
+        return bool(self.fixed.any()) and not self.lifted
+
     def _cleared(self, terms: Terms, diagonal: bool) -> Terms:
-        if self.lifted or not self.fixed.any():
+        if not self._has_unit_rows:
             return terms
         return {c: with_unit_rows(m, self.fixed, diagonal * m.diagonal()) for c, m in terms.items()}
 
     def _masked(self, terms: Terms) -> Terms:
-        if self.lifted or not self.fixed.any():
-            return terms
-        return {c: v * ~self.fixed for c, v in terms.items()}
+        return {c: v * ~self.fixed for c, v in terms.items()} if self._has_unit_rows else terms
 
 
 def _probe(space: Elements, point: Point) -> Array:
@@ -222,15 +226,19 @@ def _probe(space: Elements, point: Point) -> Array:
             f"{point} needs {space.mesh.dimension} coordinates, and a component below "
             f"{space.components}"
         )
-    x, mesh = np.array(point.x)[:, None], space.mesh
-    # scikit-fem allows no rounding, which puts a point of a slanted boundary outside.
-    ways = mesh.points[:, mesh.cells].mean(axis=1) - x
-    nearest = np.argsort(np.linalg.norm(ways, axis=0))[:_NEIGHBOURS]
-    for shift in (0, *(_INWARD * ways[:, [i]] for i in nearest)):
+    for x in _near(np.array(point.x)[:, None], space.mesh):
         with contextlib.suppress(ValueError, IndexError):
-            row = space._nodal.probes(x + shift).toarray()[0]
+            row = space._nodal.probes(x).toarray()[0]
             return np.kron(row, np.eye(space.components)[point.component])
     raise InputError(f"{point} lies outside the mesh")
+
+
+def _near(x: Array, mesh: Mesh) -> Iterator[Array]:
+    yield x
+    # scikit-fem allows no rounding, which puts a point of a slanted boundary outside.
+    ways = mesh.points[:, mesh.cells].mean(axis=1) - x
+    for i in np.argsort(np.linalg.norm(ways, axis=0))[:_NEIGHBOURS]:
+        yield x + _INWARD * ways[:, [i]]
 
 
 def _first_order(

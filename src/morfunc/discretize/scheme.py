@@ -69,7 +69,7 @@ class Scheme(Record):
         fluxes = self.flux(u, mu)
         if self._linear is not None and type(fluxes) is np.ndarray and fluxes.shape == u.shape:
             of_flux, of_state = self._linear
-            if u.ndim == 2:
+            if u.ndim == 2:  # One parameter: reshaping would be a good part of a reduced step.
                 return of_flux.dot(fluxes) + of_state.dot(u)  # type: ignore[no-any-return]
             flat = of_flux.dot(fluxes.reshape(len(u), -1)) + of_state.dot(u.reshape(len(u), -1))
             return flat.reshape(u.shape[1:])  # type: ignore[no-any-return]

@@ -97,10 +97,9 @@ def write_fields(
         ElementTree.SubElement(series, "DataSet", timestep=repr(float(times[n])), file=place)
     with replacing(file) as draft:
         ElementTree.ElementTree(root).write(draft, "utf-8", xml_declaration=True)
-    for n in itertools.takewhile(
-        lambda n: (folder / f"{n:06}.vtu").exists(), itertools.count(count)
-    ):
-        (folder / f"{n:06}.vtu").unlink()  # Left from a longer series of this name
+    while (stale := folder / f"{count:06}.vtu").exists():  # From a longer series of this name
+        stale.unlink()
+        count += 1
 
 
 def _mesh(geometry: Grid | Elements) -> tuple[Array, list[tuple[str, Array]]]:

@@ -170,7 +170,7 @@ class Equations(Record):
         return self.solve(mu)
 
     def _as_proven(self) -> Self:
-        return self._trusted(**self.__getstate__() | {"_proven": self.coercivity is not None})
+        return self._trusted_with(_proven=self.coercivity is not None)
 
     @cached
     def _centre(self) -> Mu:

@@ -162,7 +162,9 @@ class _Batch:
         model = self._layout.model
         if self._loaded or not self._steady["operator"] or model.dirichlet or len(self._masses) > 1:
             return None
-        return self._operator_at(self._start, -model.times[1] * _inverses(self._masses)[0])
+        mass, unit = self._masses[0], np.eye(model.space.dim)
+        inverse = 2 * unit - mass if (abs(mass - unit) < _NEAR).all() else _inverses(mass[None])[0]
+        return self._operator_at(self._start, -model.times[1] * inverse)
 
     def settle(self, t: float, u: Array) -> Array:
         return u if self._fixed is None else self._unmass(self.mass(u), t)
@@ -237,8 +239,6 @@ def _times(matrices: Array) -> Kernel:
 
 def _inverses(matrices: Array) -> Array:
     """Invert small matrices, as a product per step is much cheaper than a solve."""
-    if (abs(matrices - (unit := np.eye(matrices.shape[1]))) < _NEAR).all():
-        return 2 * unit - matrices
     try:
         inverses: Array = np.linalg.inv(matrices)
     except np.linalg.LinAlgError:

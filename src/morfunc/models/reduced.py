@@ -91,7 +91,7 @@ class ReducedModel(Record):
         return result._bounded_by(self._estimator) if valid else result
 
     def _bounded_by(self, estimator: Estimator | None) -> Self:
-        return self._trusted(**self.__getstate__() | {"_estimator": estimator})
+        return self._trusted_with(_estimator=estimator)
 
     @cached
     def space(self) -> VectorSpace[Any]:

@@ -160,7 +160,7 @@ class DistributedOperator(BaseOperator):
         return small, Halo(self.source, stencil)  # type: ignore[arg-type]
 
     def _like(self, local: Callable[[], Operator]) -> DistributedOperator:
-        return self._trusted(**self.__getstate__() | {"local": self._team.agree(local)})
+        return self._trusted_with(local=self._team.agree(local))
 
     def _result(self, space: VectorSpace[Any], compute: Callable[[], Vectors]) -> Vectors:
         share = self._team.agree if isinstance(space, DistributedSpace) else self._team.reduce

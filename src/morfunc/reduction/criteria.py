@@ -48,10 +48,10 @@ class Points:
         self._criterion, self._pool = criterion, pool
         self._solutions: Vectors | None = None
         # Compressed snapshots do not hold the states, so those are computed again.
-        self.given = exact = isinstance(training, Snapshots) and training.compress is None
-        if criterion == "error" or exact:
-            given = training if exact else self.samples
-            self._solutions = take_snapshots(model, given, None, progress, pool).vectors
+        self.given = isinstance(training, Snapshots) and training.compress is None
+        if criterion == "error" or self.given:
+            source = training if self.given else self.samples
+            self._solutions = take_snapshots(model, source, None, progress, pool).vectors
             equations = getattr(model, "model", model)
             if len(self._solutions) != len(equations._at_states(self.samples)):  # type: ignore[union-attr]
                 raise InputError("these snapshots are of a model with another number of time steps")

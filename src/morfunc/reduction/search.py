@@ -244,9 +244,7 @@ class Search:
         # Ranks that are driven from here have had Ctrl-C too, and answer no more.
         gone = reason == "interrupt" and hasattr(self.model.space, "_iterate")
         basis = None if gone else self.projection.basis.joined()[: rom.size]
-        return rom._trusted(
-            **rom.__getstate__() | {"basis": basis, "history": self.history(reason)}
-        )
+        return rom._trusted_with(basis=basis, history=self.history(reason))
 
 
 def _worst(errors: Array) -> int:

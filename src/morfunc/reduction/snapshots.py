@@ -132,7 +132,7 @@ def take_snapshots(
         if compress not in (None, training.compress):
             raise InputError("snapshots are compressed as they are computed; pass their parameters")
         as_vectors(training.vectors, model.space, "the snapshots")
-        return training._trusted(**training.__getstate__() | {"samples": samples})
+        return training._trusted_with(samples=samples)
     if isinstance(getattr(model, "model", model), StationaryModel):
         as_tolerance(compress, "compress")
         compress = None  # One vector per parameter leaves nothing to compress.

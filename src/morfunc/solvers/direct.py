@@ -47,7 +47,7 @@ class Factorization:
         self.condition, self.backward_error = self._try(matrix)
 
     def __call__(self, v: Vectors) -> Vectors:
-        return _by_columns(self.solve, v)
+        return self._by_columns(self._solve, v)
 
     def has_root(self) -> bool:
         """Tell whether `whitened` works, given that the matrix is Hermitian."""
@@ -55,12 +55,25 @@ class Factorization:
 
     def whitened(self, v: Vectors) -> Vectors:
         """Return `z` with ``zᴴ z = vᴴ A⁻¹ v``."""
-        return _by_columns(lambda b: _finite(self._whiten(b)), v)  # type: ignore[misc]
+        return self._by_columns(self._whiten, v)  # type: ignore[arg-type]
 
     def solve(self, b: Array) -> Array:
+        return self._checked(self._solve, b)
+
+    def _by_columns(self, solve: Callable[[Array], Array], v: Vectors) -> Vectors:
+        if not v.data.size:
+            return v
+        x = v.data
+        parts = in_parts(lambda part: self._checked(solve, x[:, part]), len(v), _FILL * x.size)
+        return wrap(v.space, v.space.concat(parts) if parts[1:] else parts[0])
+
+    def _checked(self, solve: Callable[[Array], Array], b: Array) -> Array:
         if self._real and b.dtype.kind == "c":
-            return self.solve(b.real) + 1j * self.solve(b.imag)
-        return _finite(self._solve(b))
+            return self._checked(solve, b.real) + 1j * self._checked(solve, b.imag)
+        solution = solve(b)
+        if not np.isfinite(solution).all():
+            raise SolverError("the solution overflows, or the right-hand side holds NaN or inf")
+        return solution
 
     def regular(self) -> Factorization:
         """Return it, unless its matrix is singular to working precision."""
@@ -87,19 +100,6 @@ class Factorization:
                 b = rows * x / abs(x).max()
                 condition = max(condition, (magnitudes @ abs(self._solve(b))).sum() / abs(b).sum())
         return float(condition), float(backward_error)
-
-
-def _by_columns(solve: Callable[[Array], Array], v: Vectors) -> Vectors:
-    if not v.data.size:
-        return v
-    parts = in_parts(lambda part: solve(v.data[:, part]), len(v), _FILL * v.data.size)
-    return wrap(v.space, v.space.concat(parts) if parts[1:] else parts[0])
-
-
-def _finite(solution: Array) -> Array:
-    if not np.isfinite(solution).all():
-        raise SolverError("the solution overflows, or the right-hand side holds NaN or inf")
-    return solution
 
 
 def _singular() -> SolverError:

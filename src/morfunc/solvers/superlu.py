@@ -40,14 +40,12 @@ class Factors:
     def whiten(self, b: Array) -> Array:
         """Return `z` with ``zᴴ z = bᴴ A⁻¹ b``, from half a solve, for a definite `A`."""
         lower, order, roots = self._half
-        if b.dtype.kind == "c" and roots.dtype.kind != "c":
-            return self.whiten(b.real) + 1j * self.whiten(b.imag)
         return lower.solve(b.T.take(order, 1).T) / roots  # type: ignore[no-any-return]
 
     @cached
     def _half(self) -> tuple[Any, Array, Array]:
         # SciPy solves quickly with a triangular matrix only as a factorization, which is itself.
-        roots = np.sqrt(self.lu.U.diagonal().real).astype(self.lu.U.dtype)
+        roots = np.sqrt(self.lu.U.diagonal().real)
         return superlu(self.lu.L, "given"), np.argsort(self.lu.perm_r), roots[:, None]
 
     def __del__(self, here: _Home = _HOME) -> None:
