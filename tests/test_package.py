@@ -16,6 +16,7 @@ LAYERS = [
     "linalg",
     "solvers",
     "operators",
+    "boundary",
     "models",
     "estimators",
     "parallel",

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from morfunc import errors, linalg, protocols, solvers
 from morfunc._base.progress import Progress
 from morfunc.analysis import ErrorAnalysis, error_analysis
+from morfunc.boundary.dirichlet import Dirichlet
 from morfunc.errors import (
     CertificationError,
     InputError,
@@ -18,7 +19,6 @@ from morfunc.errors import (
 )
 from morfunc.models.history import History
 from morfunc.models.instationary import InstationaryModel
-from morfunc.models.lifting import Dirichlet
 from morfunc.models.reduced import ReducedModel
 from morfunc.models.stationary import StationaryModel
 from morfunc.operators.affine import affine

@@ -254,7 +254,8 @@ def _measure(
 
 
 def _condition(model: Equations, u: Vectors, mu: Mu) -> float:
-    operator = model._interior(jacobian(model.operator, u[-1], model._at_states(mu._alone())[-1]))
+    operator = jacobian(model.operator, u[-1], model._at_states(mu._alone())[-1])
+    operator = model._constraint.interior(operator) if model._constraint else operator
     matrix = operator.apply(vectors(np.eye(operator.source.dim))).data
     return float(np.linalg.cond(matrix)) if matrix.size else 1.0
 

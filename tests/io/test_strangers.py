@@ -127,7 +127,7 @@ def test_the_cause_is_named(path):
     description, arrays = opened(VERSION_1 / "thermal.npz")
     name = description["model"]["estimator"]["residual"]["coordinates"]["name"]
     for changes, more, cause in [
-        ({"version": 2}, {}, "format version 2.*upgrade morfunc"),
+        ({"version": 3}, {}, "format version 3.*upgrade morfunc"),
         ({"format": "morfunc checkpoint"}, {}, "not a model"),
         ({"model": {"type": "array", "name": "x"}}, {}, "lacks the array 'x'"),
         ({}, {name: arrays[name][:, :-1]}, "corrupt"),

@@ -13,11 +13,11 @@ KINDS = [np.array, scipy.sparse.csr_array, aslinearoperator]
 
 
 def true_coercivity(model, mu):
+    """The smallest eigenvalue on the unknowns whose rows are no unit rows."""
     identity, mu = np.eye(model.space.dim), model.parameters.parse(mu)
-    a, p = (
-        model._coercive["operator"].apply(identity, mu).to_numpy(),
-        model.product.apply(identity).to_numpy(),
-    )
+    a, p = (part.apply(identity, mu).to_numpy() for part in (model.operator, model.product))
+    free = (a * (1 - identity)).any(axis=1)
+    a, p = (matrix[np.ix_(free, free)] for matrix in (a, p))
     return scipy.linalg.eigvalsh((a + a.conj().T) / 2, p)[0]
 
 

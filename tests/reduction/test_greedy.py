@@ -65,7 +65,9 @@ def test_it_stops_at_the_first_limit(block, limits, reason):
         assert rom.size == limits["size"]
     else:
         tolerance = limits.get("atol", limits.get("rtol", 1e-6) * errors[0])
-        assert errors[-1] <= tolerance < errors[:-1].min(initial=np.inf)
+        assert errors[-1] <= tolerance
+        # Without limits, it goes on to the default accuracy too.
+        assert tolerance < errors[:-1].min(initial=np.inf) or not limits
 
 
 @pytest.mark.parametrize("criterion", ["estimate", "error"])

@@ -16,8 +16,8 @@ from morfunc._base.checks import Array, describe, read_only
 from morfunc._base.files import memory, replacing, require_fit
 from morfunc.errors import FileFormatError
 
-#: The version of the format of saved models, checkpoints and kept solutions.
-VERSION = 1
+#: The version in which each kind of file is written. All earlier ones are read too.
+VERSIONS = {"model": 2, "checkpoint": 1, "solution": 1}
 MAX_DESCRIPTION = 2**25
 
 
@@ -57,7 +57,8 @@ def read_npz(file: IO[bytes]) -> Iterator[tuple[str, Array | None]]:
 def write_archive(
     path: Path, kind: str, description: Mapping[str, Any], arrays: Mapping[str, Any]
 ) -> None:
-    text = json.dumps({"format": f"morfunc {kind}", "version": VERSION, **description}).encode()
+    head = {"format": f"morfunc {kind}", "version": VERSIONS[kind]}
+    text = json.dumps({**head, **description}).encode()
     if len(text) > MAX_DESCRIPTION:
         raise FileFormatError(
             f"a description may have {MAX_DESCRIPTION:,} bytes, got {len(text):,}"
@@ -85,10 +86,10 @@ def read_archive(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, Array
         raise FileFormatError(
             f"not a {kind} of morfunc: its description is {describe(description)}"
         )
-    if (version := description.get("version")) != VERSION:
+    if (version := description.get("version")) not in range(1, VERSIONS[kind] + 1):
         raise FileFormatError(
             f"it has format version {describe(version)}, and this morfunc reads up to version "
-            f"{VERSION}; if a newer release wrote it, upgrade morfunc"
+            f"{VERSIONS[kind]}; if a newer release wrote it, upgrade morfunc"
         )
     arrays = {}
     for name, array in members.items():

@@ -9,7 +9,9 @@ from typing import Any, Literal
 import numpy as np
 import scipy.sparse
 
-from morfunc._base.checks import Array, Matrix, describe
+from morfunc._base.checks import Array, Matrix, as_tolerance, describe
+from morfunc._base.record import cached
+from morfunc.boundary.dirichlet import Dirichlet
 from morfunc.discretize import forms
 from morfunc.discretize.data import Data, as_data
 from morfunc.discretize.descriptions import Diffusion, Elasticity, Integral, Point
@@ -17,7 +19,6 @@ from morfunc.discretize.elements import Elements, Form, Terms, total
 from morfunc.discretize.mesh import Mesh
 from morfunc.errors import InputError, InputTypeError
 from morfunc.models.instationary import InstationaryModel
-from morfunc.models.lifting import Dirichlet
 from morfunc.models.stationary import StationaryModel
 from morfunc.operators.affine import affine
 from morfunc.operators.structure import hermitian_part, with_unit_rows
@@ -39,6 +40,7 @@ def finite_elements(
     stepper: Stepper | None = None,
     product: Literal["l2", "h1", "energy"] = "h1",
     reference: Any = None,
+    length: float | None = None,
 ) -> Any:
     """Discretize a problem with continuous Lagrange elements.
 
@@ -55,10 +57,14 @@ def finite_elements(
     stepper
         For a problem with an `end_time`, such as ``ImplicitEuler(100)``.
     product
-        Which of ``model.products`` errors are measured in: L², the full H¹ product, or the
-        symmetric part of the operator without advection.
+        What errors are measured in: L², H¹, or the symmetric part of the operator without
+        advection.
     reference
         The `mu` of the energy product; by default the centre of the parameter space, at time 0.
+    length
+        H¹ weighs its two parts as ``∫ u v + length² grad u · grad v``, so that the unit of length
+        does not matter. By default this is the longest side of the mesh's bounding box. Below 1
+        the sum is divided by ``length²``, so it is never less than the plain ``products["h1"]``.
 
     Returns
     -------
@@ -73,10 +79,13 @@ def finite_elements(
     array([1.75])
     """
     _require_options(problem, degree, stepper, product)
+    if length is not None and not as_tolerance(length, "length"):
+        raise InputError("length must be positive, got 0")
     elastic = isinstance(problem, Elasticity)
     space = Elements(problem.mesh, degree, problem.mesh.dimension if elastic else 1)
     system = _System(problem, space)
     products = system.products(reference)
+    chosen = system.scaled_h1(length) if product == "h1" else products[product]
     parts: dict[str, Terms] = {
         "operator": total([system.symmetric, system.skew]),
         "rhs": system.loads(),
@@ -91,11 +100,11 @@ def finite_elements(
     if stepper is not None and isinstance(problem, Elasticity):
         parts, given = _first_order(parts, given, system.initial(problem.velocity, "velocity"))
         fixed = np.concatenate([fixed, space._dim + fixed])
-        products = {n: scipy.sparse.block_diag([p, products["l2"]]) for n, p in products.items()}
+        chosen, products = system.with_velocity(chosen, products, product == "l2")
     return (StationaryModel if stepper is None else InstationaryModel)(
         **{name: _summed(terms) for name, terms in parts.items()},
         **options,
-        product=products[product],
+        product=chosen,
         dirichlet=Dirichlet(fixed, _summed(given)) if system.lifted else None,
         products=products,
         geometry=space,
@@ -169,19 +178,39 @@ class _System:
         return {c: np.array([row.get(c, zero) for row in rows]) for c in total(rows)}
 
     def products(self, reference: Any) -> dict[str, Matrix]:
-        l2, h1 = (
-            self._cleared(self._space._matrices(_ONE, form, "region", "one"), True)[ONE]
-            for form in (Form(forms.mass), Form(forms.diffusion, (), 2))
-        )
-        operator = affine(self.symmetric.keys(), self.symmetric.values())
-        steady = gather(p for p in operator.parameters if p != time)
-        mu = dict(steady.grid(1)[0] if reference is None else steady._select(reference))
-        energy = hermitian_part(operator.assemble(mu | {time.name: 0}).matrix)  # type: ignore[attr-defined]
+        l2, gradient = self._norms
+        energy = _at_reference(self.symmetric, reference)
         if self.lifted:
             # This gives constants a norm, and leaves that of errors as it is.
             weights = self.fixed * energy.diagonal() / self.fixed.sum()
             energy = energy + scipy.sparse.diags_array(weights)
-        return {"l2": l2, "h1": l2 + h1, "energy": energy}
+        return {"l2": l2, "h1": l2 + gradient, "energy": energy}
+
+    def scaled_h1(self, length: float | None) -> Matrix:
+        l2, gradient = self._norms
+        square = (length or float(np.ptp(self._space.mesh.points, axis=1).max())) ** 2
+        return l2 / square + gradient if square < 1 else l2 + square * gradient
+
+    def with_velocity(
+        self, chosen: Matrix, products: dict[str, Matrix], plain: bool
+    ) -> tuple[Matrix, dict[str, Matrix]]:
+        """Extend the products to the velocity, which has other units than the displacement.
+
+        Unless it is `plain`, the chosen one weighs the two as the kinetic and elastic energy do.
+        """
+        l2, mass = products["l2"], _at_reference(self.mass(), None)
+        own = l2 if plain else mass * (chosen.trace() / products["energy"].trace())
+        sides = {name: mass if name == "energy" else l2 for name in products}
+        extended = {n: scipy.sparse.block_diag([p, sides[n]]) for n, p in products.items()}
+        return scipy.sparse.block_diag([chosen, own]), extended
+
+    @cached
+    def _norms(self) -> list[Matrix]:
+        """The matrices of ``∫ u v`` and ``∫ grad u · grad v``."""
+        return [
+            self._cleared(self._space._matrices(_ONE, form, "region", "one"), True)[ONE]
+            for form in (Form(forms.mass), Form(forms.diffusion, (), 2))
+        ]
 
     def _output(self, output: Integral | Point) -> Terms:
         space = self._space
@@ -218,6 +247,14 @@ class _System:
 
     def _masked(self, terms: Terms) -> Terms:
         return {c: v * ~self.fixed for c, v in terms.items()} if self._has_unit_rows else terms
+
+
+def _at_reference(terms: Terms, reference: Any) -> Matrix:
+    """Return the Hermitian part of a sum at a `mu`, by default the centre, and at time 0."""
+    operator = affine(terms.keys(), terms.values())
+    steady = gather(p for p in operator.parameters if p != time)
+    mu = dict(steady.grid(1)[0] if reference is None else steady._select(reference))
+    return hermitian_part(operator.assemble(mu | {time.name: 0}).matrix)  # type: ignore[attr-defined]
 
 
 def _probe(space: Elements, point: Point) -> Array:

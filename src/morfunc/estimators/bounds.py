@@ -14,11 +14,16 @@ from morfunc.parameters.samples import Samples
 
 #: No output is known better than this fraction of its dual norm times the norm of the solution.
 _ROUNDING = 64 * EPS
+#: A solution itself is stored, and put together from the basis, to this fraction of its norm.
+STORED = 8 * EPS
 
 
 @record
 class CoerciveBound(Record):
-    """``‖error‖ ≤ ‖residual‖ / α``, for any lower bound α of the coercivity constant."""
+    """``‖error‖ ≤ ‖residual‖ / α``, for any lower bound α of the coercivity constant.
+
+    The norm of the residual includes its `ResidualNorm.floor`.
+    """
 
     residual: ResidualNorm
     coercivity: Expression
@@ -34,20 +39,29 @@ class CoerciveBound(Record):
         return self.outputs is not None
 
     def bound(self, u: Array, samples: Samples) -> Array:
+        return self.bound_and_floor(u, samples)[0]
+
+    def bound_and_floor(self, u: Array, samples: Samples) -> tuple[Array, Array]:
         alpha = coercivity_at(self.coercivity, samples, self.everywhere)
-        return self.residual(u, samples) / alpha
+        norms, floors = self.residual(u, samples)
+        floors = floors / alpha + STORED * column_norms(u)
+        return norms / alpha + floors, floors
 
     def output_bound(self, u: Array, samples: Samples) -> Array:
-        norms, residuals = self.output_norms(samples), self.residual(u, samples)[:, None]
+        alpha = coercivity_at(self.coercivity, samples, self.everywhere)
+        bounds, floors = self.bound_and_floor(u, samples)
+        norms = self.output_norms(samples)
         if self.compliant and self.outputs is not None:
             factors, rests = self.outputs.against_load(samples)
             real = np.all([np.isreal(theta(samples)) for theta in self.residual.terms], axis=0)
-            norms = np.where(real[:, None], np.minimum(norms, factors * residuals + rests), norms)
-        alpha = coercivity_at(self.coercivity, samples, self.everywhere)[:, None]
-        return norms * (residuals / alpha) + self.rounding(u, samples)
+            quadratic = factors * (alpha * bounds)[:, None] + rests
+            norms = np.where(real[:, None], np.minimum(norms, quadratic), norms)
+        return norms * bounds[:, None] + self.rounding(u, samples, floors)  # type: ignore[no-any-return]
 
-    def rounding(self, u: Array, samples: Samples) -> Array:
-        return _ROUNDING * self.output_norms(samples) * column_norms(u)[:, None]
+    def rounding(self, u: Array, samples: Samples, floors: Array) -> Array:
+        """Return what round-off does to the outputs: it is no residual, so nothing squares it."""
+        inside = self.output_norms(samples) * (floors + _ROUNDING * column_norms(u))[:, None]
+        return inside + _ROUNDING * self.outputs.on_boundary(u, samples)  # type: ignore[union-attr]
 
     def output_norms(self, samples: Samples) -> Array:
         if self.outputs is None:
@@ -57,7 +71,14 @@ class CoerciveBound(Record):
         return self.outputs(samples)
 
     def truncate(self, size: int) -> CoerciveBound:
-        return self.with_(residual=self.residual.truncate(size))
+        outputs = self.outputs and self.outputs.truncate(size)
+        return self.with_(residual=self.residual.truncate(size), outputs=outputs)
+
+
+def positive_part(coercivity: Expression, samples: Samples) -> Array:
+    """Evaluate a coercivity bound, with zeros where it proves nothing."""
+    alpha = evaluate(coercivity, samples)
+    return np.where(np.isfinite(alpha) & (alpha.real > 0) & (alpha.imag == 0), alpha.real, 0)
 
 
 def coercivity_at(coercivity: Expression, samples: Samples, everywhere: bool) -> Array:
@@ -69,12 +90,11 @@ def coercivity_at(coercivity: Expression, samples: Samples, everywhere: bool) ->
                 f"mu = {samples[int(inside.argmin())]} lies outside {samples.space!r}, where the "
                 "coercivity bound is not known to hold; it can be solved for, but not bounded"
             )
-    alpha = evaluate(coercivity, samples)
-    valid = np.isfinite(alpha) & (alpha.real > 0) & (alpha.imag == 0)
-    if not valid.all():
-        i = int(valid.argmin())
+    alpha = positive_part(coercivity, samples)
+    if not alpha.all():
+        first = samples[int(alpha.argmin()) :][:1]
         raise CertificationError(
-            f"no error bound at mu = {samples[i]}: the coercivity bound must be "
-            f"positive and finite, but is {alpha[i]}"
+            f"no error bound at mu = {first[0]}: the coercivity bound must be "
+            f"positive and finite, but is {evaluate(coercivity, first)[0]}"
         )
-    return alpha.real
+    return alpha

@@ -4,22 +4,27 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
+from morfunc._base.checks import Array
+from morfunc.boundary.formulation import Formulation
 from morfunc.errors import CertificationError, InputError, SolverError
-from morfunc.estimators.definiteness import smallest_ratio
+from morfunc.estimators.definiteness import is_symmetric_semidefinite, smallest_ratio
+from morfunc.estimators.extension import on_all_unknowns
+from morfunc.estimators.mass import mass_conditions
 from morfunc.estimators.min_theta import min_theta
 from morfunc.estimators.probe import probe_of
 from morfunc.estimators.scm import not_coercive, scm
-from morfunc.estimators.symmetric import Part, check_points, hermitian_parts
-from morfunc.models.equations import Equations
-from morfunc.operators.affine import weighted_sum
-from morfunc.operators.base import NO_MU
+from morfunc.estimators.symmetric import Part, hermitian_parts
+from morfunc.models.coercivity import WithMass
+from morfunc.operators.affine import from_terms, weighted_sum
+from morfunc.operators.base import NO_MU, Term, expand, is_constant
 from morfunc.operators.fixed import assemble
-from morfunc.operators.matrix import MatrixOperator, explicit
+from morfunc.operators.matrix import explicit
 from morfunc.operators.product import as_product
-from morfunc.operators.structure import hermitian_part
+from morfunc.parameters.checking import check_points
 from morfunc.parameters.expressions import Expression, call
 from morfunc.parameters.samples import Mu, Samples
 from morfunc.protocols import Operator
@@ -29,60 +34,146 @@ from morfunc.vectors.array import Vectors
 _SAFETY = 1 - 1e-9
 #: The share of the smallest generalized eigenvalue by which min-theta is scaled to a product.
 _MARGIN = 0.99
+#: A coefficient that varies by less than this factor is not worth a least-squares problem online.
+_WIDE = 100
 DEFAULT_RTOL = 0.2
 
 
-def with_coercivity(
-    model: Equations,
-    *,
-    method: str | None = None,
-    reference: Mu | None = None,
-    training: Samples | None = None,
-    rtol: float = DEFAULT_RTOL,
-    report: Callable[[int, float], object] = lambda done, gap: None,
-    seen: Vectors | None = None,
-) -> Equations:
-    """Return the model with a proved bound. The probe has a part in the vectors `seen`."""
-    operator = model._interior(model._decoupled["operator"])
-    given = model.product and assemble(model._interior(model.product), NO_MU)
-    samples = check_points(model, reference)
+class Options(NamedTuple):
+    """The arguments of `certify`, with the time among the parameters."""
+
+    method: str | None = None
+    reference: Mu | None = None
+    training: Samples | None = None
+    rtol: float = DEFAULT_RTOL
+    report: Callable[[int, float], object] = lambda done, gap: None
+
+
+class _Proof(NamedTuple):
+    #: On the free unknowns.
+    product: Operator
+    bound: Expression
+    reference: Mu
+
+
+def derive(
+    form: Formulation, options: Options, seen: Vectors | None = None
+) -> tuple[Operator, Expression]:
+    """Return the model's product or a new one, and a proved bound in it.
+
+    The probe of a space without random vectors has a part in the vectors `seen`.
+    """
     try:
-        probe = probe_of(model, seen)
-        parts, found = hermitian_parts(operator, samples, probe), None
-        if method != "scm":
-            with contextlib.suppress(*([] if method else [CertificationError])):
-                found = _by_min_theta(parts, samples, reference, given, probe)
-        if found is None:
-            reference = model._centre if reference is None else reference
-            if training is not None:
-                samples, parts = training, [p._replace(values=p.theta(training)) for p in parts]
-            energy = _energy(parts, reference)
-            found = energy, scm(parts, samples, given or energy, probe, rtol, report), reference
+        prover = _Prover(form, options, seen)
+        given = form.product and assemble(form.interior(form.product), NO_MU)
+        proof = prover.alone(given) if form.times is None else prover.in_time(given, form.times)
+        product = form.product or on_all_unknowns(
+            form, proof.product, proof.reference, prover.probe
+        )
     except CertificationError:
         raise
     except (InputError, SolverError) as error:
         raise CertificationError(f"cannot show that the operator is coercive: {error}") from error
-    energy, bound, reference = found
-    product = model.product or _on_all_unknowns(model, energy, reference)
-    return model.with_(product=product, coercivity=bound)._as_proven()
+    return product, proof.bound
 
 
-def rechecked(model: Equations, basis: Vectors) -> Equations:
+def rechecked(form: Formulation, basis: Vectors) -> Formulation:
     """Extend a proof to some vectors, if it was made without a random one and may miss them."""
-    if not model._proven or hasattr(model.space, "from_numpy") or not len(basis):
-        return model
-    bounds = (m.coercivity._bound for m in (model, with_coercivity(model, seen=basis)))  # type: ignore[union-attr]
-    return model.with_(coercivity=call("minimum", *bounds))._as_proven()
+    old = form.coercivity
+    if old is None or not form.proven or hasattr(form.space, "from_numpy") or not len(basis):
+        return form
+    new = derive(form, Options(), basis)[1]
+    if isinstance(old, WithMass) and isinstance(new, WithMass) and old.rate == new.rate:
+        alone = None if old.alone is None or new.alone is None else call("minimum", old, new)
+        shifted = call("minimum", old.shifted, new.shifted)
+        return form.with_(coercivity=old.with_(alone=alone, shifted=shifted))
+    return form.with_(coercivity=call("minimum", old, new))
 
 
-def _by_min_theta(
-    parts: list[Part], samples: Samples, mu: Mu | None, product: Operator | None, probe: Vectors
-) -> tuple[Operator, Expression, Mu]:
-    energy, bound, reference = min_theta(parts, samples, mu, probe)
-    found = (1.0, probe) if product is None else smallest_ratio(energy, product, probe, _MARGIN)
-    if found is None:
-        raise CertificationError("cannot bound the energy from below by the model's product")
-    return energy, _SAFETY * found[0] * bound, reference
+class _Prover:
+    def __init__(self, form: Formulation, options: Options, seen: Vectors | None) -> None:
+        self._form, self._options, self.probe = form, options, probe_of(form, seen)
+        self._operator = form.interior(form.parts["operator"])
+        self._samples = check_points(form.parameters, form.times)
+        if options.reference is not None:
+            self._samples = form.parameters.samples(np.vstack([options.reference, self._samples]))
+
+    def alone(self, product: Operator | None) -> _Proof:
+        """Bound the operator by itself."""
+        return self._bound(self._operator, product)
+
+    def in_time(self, product: Operator | None, times: Array) -> _Proof:
+        """Bound the operator plus the mass over twice the end time, and then the operator too."""
+        form, rate = self._form, 1 / (2 * float(times[-1]))
+        terms, conditions, surpluses = self._at_their_least()
+        terms += [Term(rate * c, mass) for c, mass in expand(form.interior(form.parts["mass"]))]
+        try:
+            mass_conditions(form)
+            shifted = self._bound(from_terms(terms), product)
+        except (InputError, SolverError):
+            return self.alone(product)
+        alone = None
+        with contextlib.suppress(InputError, SolverError):
+            alone = self.alone(shifted.product).bound
+        bound = call("multiply", shifted.bound, *conditions)
+        return shifted._replace(bound=WithMass(alone, bound, rate, tuple(surpluses)))
+
+    def _at_their_least(
+        self,
+    ) -> tuple[list[Term], list[Expression], list[tuple[int, Expression]]]:
+        """Cap the coefficients of semidefinite terms that vary widely, and list what is cut off.
+
+        A cap is where the coefficient is least, or at the reference. A cap of zero leaves a sign
+        condition in place of the term.
+        """
+        terms, conditions, surpluses, reference = [], [], [], self._options.reference
+        for q, (theta, term) in enumerate(expand(self._operator)):
+            values = theta(self._samples)
+            sign = float(np.sign(values[abs(values).argmax()].real))
+            least = float(abs(values).min() if reference is None else abs(theta(reference)))
+            wide = np.isrealobj(values) and (sign * values).min() >= 0 < abs(values).max()
+            wide = wide and _WIDE * least < abs(values).max() and is_constant(term)
+            matrix = explicit(assemble(term, NO_MU)) if wide else None
+            if matrix is None or not is_symmetric_semidefinite(
+                weighted_sum(np.array([sign]), [matrix]), lambda: self.probe
+            ):
+                terms.append(Term(theta, term))
+                continue
+            size = sign * theta.real
+            conditions.append(abs(theta.imag) <= 0)
+            surpluses.append((q, call("maximum", size - least, 0)))
+            if least:
+                terms.append(Term(sign * call("minimum", size, least), term))
+            else:
+                conditions.append(size >= 0)
+        return terms, conditions, surpluses
+
+    def _bound(self, operator: Operator, product: Operator | None) -> _Proof:
+        method, reference, training, rtol, report = self._options
+        samples = self._samples
+        parts, conditions = hermitian_parts(operator, samples, self.probe)
+        proof = None
+        if method != "scm":
+            with contextlib.suppress(*([] if method else [CertificationError])):
+                proof = self._by_min_theta(parts, product)
+        if proof is None:
+            reference = self._form.centre if reference is None else reference
+            if training is not None:
+                samples, parts = training, [p._replace(values=p.theta(training)) for p in parts]
+            energy = _energy(parts, reference)
+            product = product or energy
+            proof = _Proof(
+                product, scm(parts, samples, product, self.probe, rtol, report), reference
+            )
+        return proof._replace(bound=call("multiply", proof.bound, *conditions))
+
+    def _by_min_theta(self, parts: list[Part], product: Operator | None) -> _Proof:
+        probe = self.probe
+        energy, bound, reference = min_theta(parts, self._samples, self._options.reference, probe)
+        found = (1.0, probe) if product is None else smallest_ratio(energy, product, probe, _MARGIN)
+        if found is None:
+            raise CertificationError("cannot bound the energy from below by the model's product")
+        return _Proof(product or energy, _SAFETY * found[0] * bound, reference)
 
 
 def _energy(parts: list[Part], reference: Mu) -> Operator:
@@ -93,20 +184,3 @@ def _energy(parts: list[Part], reference: Mu) -> Operator:
         return as_product(energy, energy.source)
     except InputError as error:
         raise not_coercive(reference) from error
-
-
-def _on_all_unknowns(model: Equations, energy: Operator, reference: Mu) -> Operator:
-    """Extend a product to the unknowns that are given. Errors do not see how, but liftings do."""
-    constraint = model._constraint
-    if constraint is None:
-        return energy
-    inner = assemble(constraint.restriction.H @ energy @ constraint.restriction, NO_MU)
-    whole, matrix = explicit(assemble(model.operator, reference)), explicit(inner)
-    if whole is not None and matrix is not None:
-        # With the operator's own coupling, liftings are smooth. A constant needs a norm too.
-        part, mask = hermitian_part(whole.matrix), constraint.mask.matrix
-        weight = abs(part.diagonal()).max() / max(constraint.fixed.sum(), 1)
-        coupled = matrix.matrix + (part - mask @ part @ mask) + weight * constraint.boundary.matrix
-        with contextlib.suppress(InputError):
-            return as_product(MatrixOperator._of(coupled), model.space)
-    return constraint.decoupled(inner)

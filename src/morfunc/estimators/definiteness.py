@@ -36,11 +36,13 @@ _MARGINS = (1e-3, 1e-2, 1e-1, 1.0, 10.0)
 _HALVINGS = 30
 
 
-def hermitian_part(operator: Operator, probe: Vectors) -> Operator | None:
-    """Return ``(A + Aᴴ) / 2``, or `None` if that is zero."""
+def hermitian_part(
+    operator: Operator, probe: Vectors, diagonal: Array | None = None
+) -> Operator | None:
+    """Return ``(A + Aᴴ) / 2``, or `None` if that is round-off beside the system's `diagonal`."""
     matrix = explicit(operator)
     if matrix is not None:
-        part = hermitian_matrix(matrix.matrix)
+        part = hermitian_matrix(matrix.matrix, diagonal)
         return MatrixOperator._of(part) if abs(part).sum() else None
     basis = orthonormalize(concat([probe, apply(operator, probe)]))
     projected = basis.inner(apply(operator, basis))

@@ -28,6 +28,8 @@ class Dual(Record):
     operator: Operator
     rhs: Operator
     parameters: ParameterSpace
+    #: Whether it belongs to a reduced model that was reduced again, and so must stay whole.
+    inherited: bool = False
 
     def correction(self, u: Array, samples: Samples) -> Array:
         operator, rhs = self._stacks
@@ -37,12 +39,12 @@ class Dual(Record):
 
     def residual(self, samples: Samples) -> Array:
         own = samples._of(self.rom.parameters)
-        return self.rom._bounds().residual(self.rom._solutions(own), own)  # type: ignore[attr-defined,no-any-return]
+        return np.add(*self.rom._bounds().residual(self.rom._solutions(own), own))  # type: ignore[attr-defined,no-any-return]
 
     def truncate(self, size: int) -> Dual:
-        rows = min(size, self.rom.size)
+        rows = self.rom.size if self.inherited else min(size, self.rom.size)
         operator, rhs = leading(self.operator, rows, size), leading(self.rhs, rows, None)
-        return Dual(self.rom.truncate(rows), operator, rhs, self.parameters)
+        return self.with_(rom=self.rom.truncate(rows), operator=operator, rhs=rhs)
 
     @cached
     def _stacks(self) -> list[Stack]:
@@ -61,12 +63,16 @@ class PrimalDualBound(Record):
     def bound(self, u: Array, samples: Samples) -> Array:
         return self.primal.bound(u, samples)
 
+    def bound_and_floor(self, u: Array, samples: Samples) -> tuple[Array, Array]:
+        return self.primal.bound_and_floor(u, samples)
+
     def correction(self, u: Array, samples: Samples) -> Array:
         return np.column_stack([dual.correction(u, samples) for dual in self.duals])
 
     def output_bound(self, u: Array, samples: Samples) -> Array:
         residuals = np.column_stack([dual.residual(samples) for dual in self.duals])
-        return residuals * self.bound(u, samples)[:, None] + self.primal.rounding(u, samples)  # type: ignore[no-any-return]
+        bounds, floors = self.bound_and_floor(u, samples)
+        return residuals * bounds[:, None] + self.primal.rounding(u, samples, floors)  # type: ignore[no-any-return]
 
     def truncate(self, size: int) -> PrimalDualBound:
         return PrimalDualBound(

@@ -3,31 +3,35 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 
 from morfunc._base.checks import Array, read_only
+from morfunc.boundary.formulation import Formulation
+from morfunc.errors import CertificationError
 from morfunc.estimators.bounds import CoerciveBound
-from morfunc.estimators.definiteness import is_symmetric, is_symmetric_semidefinite
-from morfunc.estimators.outputs import OutputNorms
+from morfunc.estimators.credit import MassCredit
+from morfunc.estimators.definiteness import is_symmetric
+from morfunc.estimators.mass import mass_conditions
+from morfunc.estimators.noise import noise_of
+from morfunc.estimators.outputs import OutputNorms, functional
 from morfunc.estimators.parabolic import InitialError, ParabolicBound
 from morfunc.estimators.probe import probe_of
-from morfunc.estimators.residual import ResidualNorm
-from morfunc.estimators.riesz import NEGLIGIBLE, RieszBasis
-from morfunc.estimators.symmetric import check_points
-from morfunc.linalg.orthogonal import extend
-from morfunc.models.equations import Equations
-from morfunc.models.instationary import InstationaryModel
-from morfunc.operators.affine import regrouped, weighted_sum
+from morfunc.estimators.residual import ResidualNorm, column_norms
+from morfunc.estimators.riesz import RieszBasis
+from morfunc.models.coercivity import WithMass
 from morfunc.operators.base import NO_MU, UNIT, apply, expand, is_constant
 from morfunc.operators.fixed import assemble
-from morfunc.parameters.expressions import Expression, call
+from morfunc.parameters.expressions import Expression, as_expression, call
 from morfunc.solvers.steppers import ImplicitEuler
 from morfunc.vectors.array import Vectors, concat
-from morfunc.vectors.panels import Panels
 
-#: Parameters at which the outputs are compared with the right-hand side.
+#: Parameters at which the outputs are compared with the right-hand side. That only decides whether
+#: to try: the bound measures their distance at each `mu`.
 _TRIALS = 16
+#: A correction of the dual norms that is smaller than this is lost in the margins of the bound.
+_SLIGHT = 1e-11
 
 
 class NoBound(Exception):
@@ -38,91 +42,99 @@ class GrowingBound:
     """Keeps the Riesz representatives of the residual's terms, and makes estimators of them."""
 
     @classmethod
-    def of(cls, fom: Equations, galerkin: bool) -> GrowingBound | None:
+    def of(cls, form: Formulation, galerkin: bool) -> GrowingBound | None:
         """Start a bound, if the model is affine and has a coercivity bound."""
-        solved = [part for name, part in fom._coercive.items() if name != "outputs"]
+        solved = [part for name, part in form.parts.items() if name not in ("outputs", "guess")]
         affine = all(is_constant(term) for part in solved for _, term in expand(part))
-        if fom.coercivity is None or not affine:
+        if form.coercivity is None or not affine:
             return None
-        if not isinstance(fom, InstationaryModel):
-            return cls(fom, fom.coercivity, galerkin)
-        if not isinstance(fom.stepper, ImplicitEuler):
+        if form.stepper is None:
+            return cls(form, [], galerkin)
+        if not isinstance(form.stepper, ImplicitEuler):
             return None
-        return cls(fom, call("multiply", fom.coercivity, *_signs_of_mass(fom)), False)
+        try:
+            conditions = mass_conditions(form)
+        except CertificationError as error:
+            raise NoBound(str(error)) from error
+        return cls(form, conditions, galerkin)
 
-    def __init__(self, fom: Equations, coercivity: Expression, stationary_galerkin: bool) -> None:
-        self._fom, self._coercivity = fom, coercivity
-        self._terms = {name: expand(part) for name, part in fom._coercive.items()}
-        self._riesz = RieszBasis(fom, self._columns("rhs"))
-        self._outputs = OutputNorms.of(fom, self._terms["rhs"] if stationary_galerkin else ())
-        self._compliant = stationary_galerkin and self._is_compliant()
-
-    def _is_compliant(self) -> bool:
-        """Tell whether an output is near the right-hand side, and the operator is Hermitian."""
-        fom, outputs = self._fom, self._outputs
-        if outputs is None or (fom._constraint and self._columns("dirichlet").amax()[1].any()):
-            return False
-        samples = fom.parameters.random(_TRIALS)
-        if not (outputs.against_load(samples)[1] < outputs(samples) / 2).any():
-            return False
-        probe = functools.cache(lambda: probe_of(fom))
-        terms = expand(fom._interior(fom._coercive["operator"]))
-        return all(is_symmetric(assemble(term, NO_MU), probe) for _, term in terms)
+    def __init__(self, form: Formulation, conditions: list[Expression], galerkin: bool) -> None:
+        self._form, self._conditions, self._galerkin = form, conditions, galerkin
+        self._terms = {name: expand(part) for name, part in form.parts.items()}
+        acting = self._terms["operator"] + self._terms.get("mass", ())
+        self._noise = noise_of(form, [term for _, term in acting])
+        loads = concat(form.columns("rhs"))
+        self._riesz = RieszBasis(form, loads)
+        self._noises = self._noise.of_loads(loads, column_norms(self._riesz.coordinates))
+        compliant = galerkin and form.stepper is None
+        self._outputs = OutputNorms.of(form, self._terms["rhs"] if compliant else ())
+        self._compliant = compliant and self._is_compliant()
+        self._readings = self._boundary_readings()
 
     def add(self, images: list[Vectors]) -> None:
-        """Take in new basis vectors, given their images under each term of operator and mass."""
+        """Take in the images of new basis vectors under each term of operator and mass."""
         by_vector = np.arange(len(images) * len(images[0])).reshape(len(images), -1).T.ravel()
         self._riesz.add(concat(images)[by_vector])
 
-    def estimator(self, basis: Panels, masses: list[Array]) -> CoerciveBound | ParabolicBound:
-        """Return the bound as it stands. `masses` are the terms of the mass in the trial basis."""
-        fom = self._fom
+    def add_round_off(self, vectors: Vectors) -> None:
+        """Take in those vectors themselves, whose entries decide the round-off."""
+        norms = column_norms(self._riesz.coordinates[:, len(self._noises) :])
+        noises = self._noise.of_images(vectors, norms.reshape(len(vectors), -1))
+        self._noises = read_only(np.append(self._noises, noises))
+        constraint, leak, outputs = self._form.constraint, self._form.leak, self._outputs
+        if constraint and outputs and outputs.boundary is not None:
+            entries = abs(vectors.dofs(constraint.dofs))
+            entries = entries if leak is None else entries + leak @ abs(vectors.data)
+            grown = np.concatenate([outputs.boundary, self._readings @ entries], axis=2)
+            self._outputs = outputs.with_(boundary=read_only(grown))
+
+    def estimator(
+        self, initial: Callable[[], InitialError], operators: list[Array]
+    ) -> CoerciveBound | ParabolicBound:
+        """Return the bound as it stands. `operators` are the projected terms of the operator."""
+        form, known = self._form, self._form.coercivity
+        coordinates = self._riesz.coordinates
+        if self._noise.inflation > 1 + _SLIGHT:
+            coordinates = read_only(self._noise.inflation * coordinates)
         terms = self._thetas("operator") + self._thetas("mass")
-        residual = ResidualNorm(fom._timed, self._thetas("rhs"), terms, self._riesz.coordinates)
-        steady = CoerciveBound(
-            residual, self._coercivity, fom._proven, self._outputs, self._compliant
+        residual = ResidualNorm(
+            form.parameters, self._thetas("rhs"), terms, coordinates, self._noises
         )
-        if not isinstance(fom, InstationaryModel):
+        alone = known.alone if isinstance(known, WithMass) else known
+        alpha = call("multiply", as_expression(0) if alone is None else alone, *self._conditions)
+        steady = CoerciveBound(residual, alpha, form.proven, self._outputs, self._compliant)
+        if form.times is None:
             return steady
-        return ParabolicBound(steady, self._initial_error(basis, masses), fom.times)
+        credit = None
+        if isinstance(known, WithMass) and form.proven:
+            known = known.with_(shifted=call("multiply", known.shifted, *self._conditions))
+            known = known if self._galerkin else known.with_(surpluses=())
+            credit = MassCredit.of(known, residual, operators, len(form.lifts))
+        return ParabolicBound(steady, initial(), form.times, credit)
 
-    def _initial_error(self, basis: Panels, masses: list[Array]) -> InitialError:
-        rest, coordinates = extend(basis, self._columns("initial"), self._fom.product, NEGLIGIBLE)
-        bordered = []
-        for (_, term), inner in zip(self._terms["mass"], masses, strict=True):
-            image = apply(term, rest)
-            side = basis.inner(image)
-            # The sum is Hermitian, so only the real part of its form counts, and one side will do.
-            bordered.append(np.block([[inner, 2 * side], [0 * side.T, rest.inner(image)]]))
-        return InitialError(
-            self._fom._timed,
-            self._thetas("initial"),
-            read_only(coordinates),
-            self._thetas("mass"),
-            read_only(np.array(bordered)),
-        )
+    def _is_compliant(self) -> bool:
+        """Tell whether an output is near the right-hand side, and the operator is Hermitian."""
+        form, outputs = self._form, self._outputs
+        if outputs is None or len(form.lifts):
+            return False
+        samples = form.parameters.random(_TRIALS)
+        if not (outputs.against_load(samples)[1] < outputs(samples) / 2).any():
+            return False
+        probe = functools.cache(lambda: probe_of(form))
+        terms = expand(form.interior(form.parts["operator"]))
+        return all(is_symmetric(assemble(term, NO_MU), probe) for _, term in terms)
 
-    def _columns(self, name: str) -> Vectors:
-        return concat([apply(term, UNIT) for _, term in self._terms[name]])
+    def _boundary_readings(self) -> Array:
+        """Return the outputs' weights of the fixed unknowns, as ``(terms, outputs, unknowns)``."""
+        form, outputs = self._form, self._outputs
+        if not (form.constraint and outputs and outputs.factors.shape[1]):
+            return np.zeros(0)
+        rows = (functional(form.parts["outputs"], i) for i in range(outputs.factors.shape[1]))
+        dofs = form.constraint.dofs
+        readings = np.array([[abs(apply(t, UNIT).dofs(dofs)[:, 0]) for _, t in r] for r in rows])
+        if readings.any():
+            self._outputs = outputs.with_(boundary=np.zeros((readings.shape[1], len(readings), 0)))
+        return readings.transpose(1, 0, 2)
 
     def _thetas(self, name: str) -> tuple[Expression, ...]:
         return tuple(theta for theta, _ in self._terms.get(name, ()))
-
-
-def _signs_of_mass(fom: InstationaryModel) -> list[Expression]:
-    """Prove the mass semidefinite. Return the conditions on its coefficients, as 1 or 0."""
-    if fom.mass is None:
-        return []
-    samples, signs = check_points(fom, None), []
-    for theta, term in regrouped(expand(fom._interior(fom._coercive["mass"]))):
-        values = theta(samples)
-        weight = values[abs(values).argmax()]
-        scaled = weighted_sum(np.array([weight]), [term])
-        one_sign = np.isrealobj(values) and (values * weight >= 0).all()
-        if not one_sign or not is_symmetric_semidefinite(scaled, lambda: probe_of(fom)):
-            raise NoBound(
-                "the mass must be a sum of symmetric, positive semidefinite terms; if it has "
-                "Dirichlet rows whose columns were kept, let certify derive the coercivity bound"
-            )
-        signs.append(theta * float(weight) >= 0)
-    return signs

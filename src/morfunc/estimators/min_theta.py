@@ -12,6 +12,8 @@ coefficient may vanish stays out of `E` and `m`, and costs ``ε_q r_q``.
 
 from __future__ import annotations
 
+import contextlib
+
 import numpy as np
 
 from morfunc.errors import CertificationError, InputError
@@ -19,7 +21,7 @@ from morfunc.estimators.definiteness import exceeds
 from morfunc.estimators.symmetric import Part
 from morfunc.operators.affine import weighted_sum
 from morfunc.operators.product import as_product
-from morfunc.parameters.expressions import Expression, call
+from morfunc.parameters.expressions import Component, Expression, call
 from morfunc.parameters.samples import Mu, Samples
 from morfunc.protocols import Operator
 from morfunc.vectors.array import Vectors
@@ -27,6 +29,8 @@ from morfunc.vectors.array import Vectors
 _ADVICE = "; try method='scm', or pass a bound that you know as coercivity="
 #: The fraction of the bound that the ε may cost: the first of these that can be proved.
 _LOSSES = (1e-3, 0.5)
+#: A coefficient dips if its least value is this fraction of the one that this fraction lie below.
+_DIP = 0.05
 
 
 def min_theta(
@@ -40,6 +44,16 @@ def min_theta(
     for part in parts:
         _require_one_sign(part, samples)
     strict = [part for part in parts if part.values.all()]
+    steady = [part for part in strict if not _dips(part)]
+    if 0 < len(steady) < len(strict):
+        with contextlib.suppress(CertificationError):
+            return _with_energy_of(steady, parts, samples, reference, probe)
+    return _with_energy_of(strict, parts, samples, reference, probe)
+
+
+def _with_energy_of(
+    strict: list[Part], parts: list[Part], samples: Samples, reference: Mu | None, probe: Vectors
+) -> tuple[Operator, Expression, Mu]:
     if not strict:
         raise CertificationError(
             f"min-theta needs a symmetric term whose coefficient stays positive, never 0{_ADVICE}"
@@ -51,8 +65,10 @@ def min_theta(
     smallest = call("minimum", *(p.theta / w for p, w in zip(strict, weights, strict=True)))
 
     gain, losses, signs = 1.0, [], []
-    for theta, values, term in parts:
-        weight = theta(reference) if values.all() else values[abs(values).argmax()].item()
+    for part in parts:
+        theta, values, term = part
+        in_energy = any(part is other for other in strict)
+        weight = theta(reference) if in_energy else values[abs(values).argmax()].item()
         share = 1 / (len(parts) * max((values / weight / smallest(samples)).max(), 1))
         scaled = weighted_sum(np.array([weight]), [term])
         proved = (e * share for e in _LOSSES if exceeds(scaled, -e * share, energy, probe))
@@ -62,11 +78,17 @@ def min_theta(
                 f"coefficient {theta} is not{_ADVICE}"
             )
         losses.append(theta * float(epsilon / weight))
-        if values.all():
+        if in_energy:
             gain += float(epsilon)
         else:
             signs.append(theta / weight >= 0)
     return energy, call("multiply", gain * smallest - call("add", *losses), *signs), reference
+
+
+def _dips(part: Part) -> bool:
+    """Tell whether a coefficient seems to have a root that no sample has hit."""
+    sizes = abs(part.values)
+    return not isinstance(part.theta, Component) and sizes.min() < _DIP * np.quantile(sizes, _DIP)
 
 
 def _require_one_sign(part: Part, samples: Samples) -> None:

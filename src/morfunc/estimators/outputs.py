@@ -8,10 +8,10 @@ import numpy as np
 
 from morfunc._base.checks import Array, read_only
 from morfunc._base.record import Record, cached, record
+from morfunc.boundary.formulation import Formulation
 from morfunc.errors import AbilityError
 from morfunc.estimators.residual import column_norms
 from morfunc.estimators.riesz import RieszBasis
-from morfunc.models.equations import Equations
 from morfunc.operators.base import Term, apply_adjoint, expand, is_constant
 from morfunc.operators.matrix import ColumnOperator
 from morfunc.parameters.coefficients import Coefficients, conjugate
@@ -32,17 +32,22 @@ def functional(outputs: Operator, index: int) -> list[Term]:
 
 @record
 class OutputNorms(Record):
-    """``factors[:, i]`` holds coordinates of the terms of output `i`, then of the loads."""
+    """``factors[:, i]`` holds coordinates of the terms of output `i`, then of the loads.
+
+    The dual norms leave out the fixed unknowns, which have round-off as their only error. For that,
+    ``boundary[q, i, n]`` is the size of what term `q` of output `i` reads there of vector `n`.
+    """
 
     parameters: ParameterSpace
     coefficients: Sequence[Expression]
     loads: Sequence[Expression]
     factors: Array
+    boundary: Array | None = None
 
     @classmethod
-    def of(cls, model: Equations, loads: Sequence[Term]) -> OutputNorms | None:
+    def of(cls, form: Formulation, loads: Sequence[Term]) -> OutputNorms | None:
         """Compute them, if the outputs are affine and have an adjoint."""
-        outputs = model.outputs
+        outputs = form.parts.get("outputs")
         p, width = (0, 0) if outputs is None else (outputs.range.dim, len(expand(outputs)))
         factors = np.zeros((width + len(loads), p, width + len(loads)), complex)
         thetas = [] if outputs is None else [conjugate(c) for c, _ in expand(outputs)]
@@ -52,9 +57,9 @@ class OutputNorms(Record):
             except AbilityError:
                 return None
             columns = concat([term.apply(wrap(term.source, np.ones((1, 1)))) for _, term in terms])
-            coordinates = RieszBasis(model, columns).coordinates
+            coordinates = RieszBasis(form, columns).coordinates
             factors[: len(coordinates), i] = coordinates
-        return cls(model._timed, tuple(thetas), tuple(c for c, _ in loads), read_only(factors))
+        return cls(form.parameters, tuple(thetas), tuple(c for c, _ in loads), read_only(factors))
 
     def __call__(self, samples: Samples) -> Array:
         """Return the norms, of shape ``(len(samples), p)``."""
@@ -67,6 +72,16 @@ class OutputNorms(Record):
         lengths = np.where(lengths > 0, lengths, 1)
         along = ((load / lengths).conj() * output).sum(axis=0)
         return (abs(along) / lengths).T, column_norms(output - along * (load / lengths)).T
+
+    def on_boundary(self, u: Array, samples: Samples) -> Array:
+        """Return the size of what the outputs read of the fixed unknowns, in the shape of norms."""
+        if self.boundary is None:
+            return np.zeros((len(samples), self.factors.shape[1]))
+        thetas = abs(self._coefficients.batch(samples)[: len(self.coefficients)])
+        return np.einsum("qic,qc->ci", self.boundary @ abs(u), thetas)  # type: ignore[no-any-return]
+
+    def truncate(self, size: int) -> OutputNorms:
+        return self if self.boundary is None else self.with_(boundary=self.boundary[:, :, :size])
 
     @cached
     def _coefficients(self) -> Coefficients:

@@ -4,10 +4,19 @@ The error obeys ``M (eₙ - eₙ₋₁) / dt + A(tₙ) eₙ = rₙ``, with the r
 Testing with ``eₙ``, for a semidefinite `M` and a coercive `A`, and summing gives
 
     Σ_{k=1..n} αₖ ‖eₖ‖² ≤ ‖e₀‖²_M / dt + Σ_{k=1..n} ‖rₖ‖'² / αₖ.
+
+That is useless if `A` alone is barely coercive, as for an insulated body. Let α belong to
+``A + λ M`` instead, and weigh step `k` with ``wₖ = (1 - 2 λ dt)ᵏ⁻¹``. What the weights lose from
+one step to the next then pays for ``λ ‖eₖ‖²_M``, and
+
+    Σ_{k=1..n} wₖ αₖ ‖eₖ‖² ≤ ‖e₀‖²_M / dt + Σ_{k=1..n} wₖ ‖rₖ‖'² / αₖ.
+
+With ``λ = 1 / (2 T)``, no weight is below ``1 / e``. The smaller of the two bounds counts.
 """
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,7 +24,8 @@ import numpy as np
 from morfunc._base.checks import Array
 from morfunc._base.record import Record, cached, record
 from morfunc._base.threads import chunks
-from morfunc.estimators.bounds import CoerciveBound, coercivity_at
+from morfunc.estimators.bounds import STORED, CoerciveBound, coercivity_at, positive_part
+from morfunc.estimators.credit import MassCredit
 from morfunc.estimators.residual import column_norms
 from morfunc.parameters.coefficients import Coefficients
 from morfunc.parameters.expressions import Expression
@@ -25,6 +35,8 @@ from morfunc.parameters.times import at_times
 
 #: Residuals that are evaluated at a time; more would fall out of the cache.
 _CHUNK = 2048
+#: Entries of the least-squares problems that are held at a time: 16 MiB.
+_ENTRIES = 2**21
 
 
 @record
@@ -63,44 +75,106 @@ class ParabolicBound(Record):
     steady: CoerciveBound
     initial: InitialError
     times: Array
+    credit: MassCredit | None = None
 
     @property
     def has_outputs(self) -> bool:
         return self.steady.has_outputs
 
     def bound(self, u: Array, samples: Samples) -> Array:
-        bounds = self._running(u, samples)
-        return np.hypot(bounds[:, 0], bounds[:, -1])
+        return self.bound_and_floor(u, samples)[0]
+
+    def bound_and_floor(self, u: Array, samples: Samples) -> tuple[Array, Array]:
+        running = self._running(u, samples)
+        stored = STORED * column_norms(column_norms(u).reshape(len(samples), len(self.times)).T)
+        bounds, floors = np.hypot(running[:, :, 0], running[:, :, -1]) + stored
+        return bounds, floors
 
     def output_bound(self, u: Array, samples: Samples) -> Array:
-        bounds = self._running(u, samples)
-        norms = self.steady.output_norms(self._at(samples, self.times))
-        return norms.reshape(*bounds.shape, norms.shape[1]).transpose(0, 2, 1) * bounds[:, None]
+        bounds, states = self._running(u, samples)[0], self._at(samples, self.times)
+        rows = self.steady.output_norms(states) * bounds.reshape(-1, 1)
+        rows = rows + self.steady.rounding(u, states, np.zeros(len(states)))
+        return rows.reshape(*bounds.shape, rows.shape[1]).transpose(0, 2, 1)  # type: ignore[no-any-return]
 
     def truncate(self, size: int) -> ParabolicBound:
-        return self.with_(steady=self.steady.truncate(size))
+        credit = self.credit and self.credit.truncate(size)
+        return self.with_(steady=self.steady.truncate(size), credit=credit)
+
+    @property
+    def _dt(self) -> float:
+        return float(self.times[-1]) / (len(self.times) - 1)
 
     def _at(self, samples: Samples, times: Array) -> Samples:
         return at_times(samples, self.steady.residual.parameters, times)
 
     def _running(self, u: Array, samples: Samples) -> Array:
-        """Return ``‖e₀‖``, and for each later `n` a bound of ``sqrt(Σ_{k=1..n} ‖eₖ‖²)``."""
-        steady, count, steps = self.steady, len(samples), len(self.times) - 1
-        dt = self.times[-1] / steps
-        states = u.reshape(len(u), count, steps + 1)
+        """Return ``‖e₀‖``, and for each later `n` a bound of ``sqrt(Σ_{k=1..n} ‖eₖ‖²)``.
+
+        The shape is ``(2, count, steps + 1)``: the bounds, and what round-off alone gives.
+        """
+        steady, credit, shape = self.steady, self.credit, (len(samples), len(self.times) - 1)
+        states = u.reshape(len(u), shape[0], shape[1] + 1)
         later = self._at(samples, self.times[1:])
-        alphas = coercivity_at(steady.coercivity, later, steady.everywhere).reshape(count, steps)
-        values = states[:, :, 1:].reshape(len(u), count * steps)
-        rates = (np.diff(states) / dt).reshape(values.shape)
-        masses = len(self.initial.masses)
-        repeats = [len(steady.residual.terms) - masses, masses]
-        residuals = np.empty(count * steps)
-        for part in chunks(len(residuals), _CHUNK):
-            per_term = np.repeat(np.stack([values[:, part], rates[:, part]], 1), repeats, axis=1)
-            residuals[part] = steady.residual(per_term, later[part])
         first, in_mass = self.initial(states[:, :, 0], self._at(samples, self.times[:1]))
-        summands = np.column_stack(
-            [in_mass / np.sqrt(dt), residuals.reshape(count, steps) / np.sqrt(alphas)]
-        )
-        sums = np.hypot.accumulate(summands, axis=1)[:, 1:]
-        return np.column_stack([first, sums / np.sqrt(np.minimum.accumulate(alphas, axis=1))])
+        if credit is None:
+            alphas = coercivity_at(steady.coercivity, later, steady.everywhere).reshape(shape)
+            norms, _, floors = self._residuals(states, samples, None)
+            sums = self._summed(in_mass, norms, floors, alphas, 0)
+        else:
+            alphas, shifted = (
+                positive_part(c, later).reshape(shape) for c in (steady.coercivity, credit.shifted)
+            )
+            norms, relieved, floors = self._residuals(states, samples, shifted)
+            sums = self._summed(in_mass, norms, floors, alphas, 0)
+            other = self._summed(in_mass, relieved, floors, shifted, credit.rate)
+            sums = np.where(other[0] < sums[0], other, sums)
+            if np.isinf(sums[0]).any():
+                unproved = np.isinf(sums[0]).any(axis=1).repeat(shape[1])
+                coercivity_at(steady.coercivity, later[unproved], True)
+        return np.concatenate([np.stack([first, 0 * first])[:, :, None], sums], axis=2)
+
+    def _summed(
+        self, in_mass: Array, norms: Array, floors: Array, alphas: Array, rate: float
+    ) -> Array:
+        """Evaluate the sums of the inequality; they are inf where an α or a weight is zero."""
+        weights = max(1 - 2 * rate * self._dt, 0.0) ** np.arange(alphas.shape[1])
+        start = np.stack([in_mass, 0 * in_mass])[:, :, None] / np.sqrt(self._dt)
+        least = np.sqrt(np.minimum.accumulate(weights * alphas, axis=1))
+        with np.errstate(all="ignore"):
+            summands = np.stack([norms + floors, floors]) * np.sqrt(weights / alphas)
+            sums = np.hypot.accumulate(np.concatenate([start, summands], axis=2), axis=2)[:, :, 1:]
+            return np.where(least > 0, sums / least, np.inf)
+
+    def _residuals(self, states: Array, samples: Samples, shifted: Array | None) -> Array:
+        """Return the norms of the residuals, the same with the `credit`, and their floors."""
+        norm, credit, steps = self.steady.residual, self.credit, len(self.times) - 1
+        masses, unknowns = len(self.initial.masses), credit.unknowns if credit else 0
+        repeats = [len(norm.terms) - masses, masses]
+        result = np.empty((3, len(samples), steps))
+        width = max(1, min(_CHUNK // steps, _ENTRIES // max(unknowns, 1) ** 2))
+        for some, span in itertools.product(chunks(len(samples), width), chunks(steps, _CHUNK)):
+            old, new = states[:, some, :-1][:, :, span], states[:, some, 1:][:, :, span]
+            points, shape = self._at(samples[some], self.times[1:][span]), new.shape[1:]
+            # A rate is a difference, and has the round-off of both states.
+            weights, sizes = (
+                norm.weights(
+                    np.repeat(np.stack([new, change / self._dt], 1), repeats, axis=1).reshape(
+                        len(new), len(norm.terms), len(points)
+                    ),
+                    points,
+                )
+                for change in (new - old, abs(new) + abs(old))
+            )
+            residuals = norm.combined(weights).reshape(len(norm.coordinates), *shape)
+            result[:2, some, span] = column_norms(residuals)
+            result[2, some, span] = norm.floor(sizes).reshape(shape)
+            if credit and unknowns and shifted is not None:
+                surpluses = np.reshape(
+                    [positive_part(t, points) for t in credit.surpluses], (-1, *shape)
+                )
+                with np.errstate(all="ignore"):
+                    less = credit.relieved(
+                        norm, residuals, surpluses.min(axis=2), shifted[some, span]
+                    )
+                result[1, some, span] = np.fmin(result[0, some, span], less)
+        return result

@@ -32,31 +32,53 @@ class ResidualNorm(Record):
 
     `coordinates` has a column for each ``f_r``, then for each `n` a column for each ``A_q vₙ``.
     Later columns reach further down, so a leading block of it serves a truncated basis.
+    `noise` has, for each column, the dual norm of what rounding can make of it.
     """
 
     parameters: ParameterSpace
     loads: Sequence[Expression]
     terms: Sequence[Expression]
     coordinates: Array
+    noise: Array | None = None
 
-    def __call__(self, u: Array, samples: Samples) -> Array:
-        """`u` has the shape ``(size, count)``, or ``(size, terms, count)`` for one per term."""
-        u = u[:, None] if u.ndim == 2 else u
+    def __call__(self, u: Array, samples: Samples) -> tuple[Array, Array]:
+        """Return the norm for each column of `u`, and how much of it round-off can hide."""
+        weights = self.weights(u[:, None], samples)
+        norms = column_norms(self.combined(weights))
+        return norms, self.floor(weights)
+
+    def weights(self, u: Array, samples: Samples) -> Array:
+        """Return the factor of each column; `u` has the shape ``(size, terms or 1, count)``."""
         coefficients = self._coefficients.batch(samples)
         loads, terms = coefficients[: len(self.loads)], coefficients[len(self.loads) :]
         dtype = np.result_type(coefficients, u, self.coordinates)
         weights = np.empty((self.coordinates.shape[1], len(samples)), dtype)
         weights[: len(loads)] = -loads
         np.multiply(u, terms, out=weights[len(loads) :].reshape(len(u), *terms.shape))
-        residual = np.empty((len(self.coordinates), len(samples)), dtype)
+        return weights
+
+    def combined(self, weights: Array) -> Array:
+        """Return ``coordinates @ weights``: the residuals with their sign turned."""
+        residual = np.empty((len(self.coordinates), weights.shape[1]), weights.dtype)
         for rows, block in self._blocks:
             np.matmul(block, weights[len(weights) - block.shape[1] :], out=residual[rows])
-        return column_norms(residual)
+        return residual
+
+    def floor(self, weights: Array) -> Array:
+        """Add up the noise of the columns, whose roundings are independent of each other."""
+        if self.noise is None:
+            return np.zeros(weights.shape[1])
+        return column_norms(weights * self.noise[:, None])
+
+    def columns_of(self, term: int, vectors: slice) -> Array:
+        """Return the indices of the columns of one term, for some basis vectors."""
+        return np.arange(self._start(0) + term, self.coordinates.shape[1], len(self.terms))[vectors]
 
     def truncate(self, size: int) -> ResidualNorm:
         block = self.coordinates[:, : self._start(size)]
         rank = np.flatnonzero(block.any(axis=1)).max(initial=-1) + 1
-        return self.with_(coordinates=block[:rank])
+        noise = None if self.noise is None else self.noise[: block.shape[1]]
+        return self.with_(coordinates=block[:rank], noise=noise)
 
     @cached
     def _coefficients(self) -> Coefficients:

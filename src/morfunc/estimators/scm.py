@@ -125,7 +125,7 @@ def scm(
     product: Operator,
     probe: Vectors,
     rtol: float,
-    report: Callable[[int, float], object],
+    report: Callable[[int, float], object] = lambda done, gap: None,
 ) -> ConstraintBound:
     """Add constraints where the bound is furthest below an upper one, until that is `rtol`."""
     terms, thetas = [p.operator for p in parts], np.column_stack([p.values for p in parts])

@@ -10,18 +10,14 @@ import numpy as np
 from morfunc._base.checks import Array, describe
 from morfunc.errors import CertificationError
 from morfunc.estimators.definiteness import hermitian_part
-from morfunc.models.equations import Equations
 from morfunc.operators.affine import regrouped
 from morfunc.operators.base import Term, expand, is_constant
-from morfunc.parameters.coefficients import split
+from morfunc.operators.matrix import explicit
+from morfunc.parameters.coefficients import is_real, split
 from morfunc.parameters.expressions import Expression
-from morfunc.parameters.samples import Mu, Samples
-from morfunc.parameters.times import until
+from morfunc.parameters.samples import Samples
 from morfunc.protocols import Operator
 from morfunc.vectors.array import Vectors
-
-#: Coefficients are looked at in this many random points, and in as many corners.
-_CHECKS = 4096
 
 
 class Part(NamedTuple):
@@ -32,11 +28,25 @@ class Part(NamedTuple):
     operator: Operator
 
 
-def hermitian_parts(operator: Operator, samples: Samples, probe: Vectors) -> list[Part]:
-    """Write ``(A + Aᴴ) / 2`` as a sum with real coefficients."""
-    terms = regrouped(_real_terms(operator, samples))
-    found = ((theta, hermitian_part(term, probe)) for theta, term in terms)
-    return [Part(theta, theta(samples), part) for theta, part in found if part is not None]
+def hermitian_parts(
+    operator: Operator, samples: Samples, probe: Vectors
+) -> tuple[list[Part], list[Expression]]:
+    """Write ``(A + Aᴴ) / 2`` as a sum with real coefficients.
+
+    A skew term drops out only while its coefficient is real. Where just the samples show that, the
+    condition is returned too, as a coefficient that is 1 or 0.
+    """
+    terms = [Part(c, c(samples), term) for c, term in regrouped(_real_terms(operator, samples))]
+    sizes = [abs(term.values).max() for term in terms]
+    matrices = zip(sizes, (explicit(term.operator) for term in terms), strict=True)
+    diagonal: Array = np.sum([s * abs(m.matrix.diagonal()) for s, m in matrices if m], axis=0)
+    parts, conditions = [], []
+    for size, (theta, values, term) in zip(sizes, terms, strict=True):
+        if (part := hermitian_part(term, probe, diagonal / (size or 1))) is not None:
+            parts.append(Part(theta, values, part))
+        elif not is_real(theta):
+            conditions.append(abs(theta.imag) <= 0)
+    return parts, conditions
 
 
 def _real_terms(operator: Operator, samples: Samples) -> Iterator[Term]:
@@ -53,15 +63,3 @@ def _real_terms(operator: Operator, samples: Samples) -> Iterator[Term]:
             yield Term(1j * factor * theta.imag, term)
         else:
             yield Term(coefficient, term)
-
-
-def check_points(model: Equations, reference: Mu | None) -> Samples:
-    """Return corners and random points of the parameters, and of the time if it occurs."""
-    space = until(model._timed, getattr(model, "end_time", 0.0))
-    d = space.dimension
-    if 2**d <= _CHECKS:
-        corners = space.grid(2)
-    else:
-        corners = space._from_unit(np.random.default_rng(0).integers(0, 2, (_CHECKS, d)) * 1.0)
-    extra = space.low if reference is None else reference
-    return model._timed.samples(np.vstack([extra, space.high, corners, space.random(_CHECKS)]))

@@ -9,9 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from morfunc._base.archive import VERSIONS
 from morfunc._base.checks import Array, describe
 from morfunc.errors import FileFormatError, MorfuncError
-from morfunc.io._schema import BUILT_IN, KINDS, Size
+from morfunc.io._schema import BUILT_IN, KINDS, SINCE_VERSION_2, Size
 from morfunc.models.equations import Equations
 from morfunc.models.reduced import ReducedModel
 from morfunc.operators.affine import AffineOperator
@@ -28,7 +29,13 @@ _MAX_TRIAL = 10**6
 
 
 class Decoder:
-    def __init__(self, arrays: Mapping[str, Array], external: Mapping[str, Any]) -> None:
+    def __init__(
+        self,
+        arrays: Mapping[str, Array],
+        external: Mapping[str, Any],
+        version: int = VERSIONS["model"],
+    ) -> None:
+        self._defaults = SINCE_VERSION_2 if version < 2 else {}
         self._tables = {"array": arrays, "external": external, "built in": BUILT_IN}
         self._largest = _UNBACKED + sum(array.size for array in arrays.values())
         self._fields: dict[str, Any] = {}
@@ -51,6 +58,7 @@ class Decoder:
             if node.get("name") not in self._tables[name]:
                 raise FileFormatError(f"corrupt: it lacks the {name} {describe(node.get('name'))}")
             return self._tables[name][node["name"]]
+        node = self._defaults.get(str(name), {}) | node
         if name not in KINDS or node.keys() != {"type", *KINDS[name].keys}:
             raise FileFormatError(
                 f"corrupt: no node of type {describe(name)} has {describe([*node])}"

@@ -118,9 +118,8 @@ def load(path: PathLike, *, external: Mapping[str, Any] | None = None) -> Any:
                 f"{file} needs objects that no file can hold: {'; '.join(lacking)}. Pass them by "
                 "name, as load(path, external={name: object})"
             )
-        return Decoder(arrays, {name: supplied[name] for name in needed}).model(
-            description["model"]
-        )
+        objects = {name: supplied[name] for name in needed}
+        return Decoder(arrays, objects, description["version"]).model(description["model"])
 
 
 def _as_external(external: Mapping[str, Any] | None) -> Mapping[str, Any]:

@@ -1,4 +1,4 @@
-"""Version 1 of the format of saved models: every type of node, with its keys and what they hold.
+"""The format of saved models: every type of node, with its keys and what they hold.
 
 The names here are those in files, and never change. A file can make nothing but these.
 """
@@ -13,6 +13,8 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from morfunc._base.checks import Array, as_indices, read_only
+from morfunc.boundary.coefficients import PenaltyCheck, Relaxation
+from morfunc.boundary.dirichlet import Dirichlet, FoundDirichlet
 from morfunc.discretize.elements import Elements
 from morfunc.discretize.fluxes import LaxFriedrichs, Upwind
 from morfunc.discretize.grid import Grid, Inflow
@@ -21,16 +23,16 @@ from morfunc.discretize.scheme import Scheme
 from morfunc.discretize.volumes import VolumeOperator
 from morfunc.errors import FileFormatError
 from morfunc.estimators.bounds import CoerciveBound
+from morfunc.estimators.credit import MassCredit
 from morfunc.estimators.dual import Dual, PrimalDualBound
 from morfunc.estimators.outputs import OutputNorms
 from morfunc.estimators.parabolic import InitialError, ParabolicBound
 from morfunc.estimators.residual import ResidualNorm
 from morfunc.estimators.scm import ConstraintBound
+from morfunc.models.coercivity import Coercivity, WithMass
 from morfunc.models.equations import Equations
 from morfunc.models.history import History
 from morfunc.models.instationary import InstationaryModel
-from morfunc.models.lifting import Dirichlet
-from morfunc.models.parts import Coercivity
 from morfunc.models.reduced import ReducedModel
 from morfunc.models.stationary import StationaryModel
 from morfunc.operators.affine import AffineOperator
@@ -202,6 +204,23 @@ KINDS: dict[str, Kind] = {
             "rtol": _REAL,
         },
     ),
+    "with mass": Kind(
+        WithMass,
+        {
+            "alone": {Expression, None},
+            "shifted": Expression,
+            "rate": _REAL,
+            "surpluses": [(int, Expression)],
+        },
+    ),
+    "penalty check": Kind(
+        PenaltyCheck, {"thetas": _EXPRESSIONS, "penalties": numbers(2), "rests": numbers(2)}
+    ),
+    "relaxation": Kind(
+        Relaxation,
+        dict.fromkeys(("capacity", "rate", "load", "start"), Expression)
+        | {"dt": _REAL, "implicitness": _REAL},
+    ),
     # Vectors and operators
     "space": Kind(NumpySpace, {"dim": Size}),
     "block space": Kind(_Stacked, {"spaces": [VectorSpace]}, BlockSpace),
@@ -277,7 +296,8 @@ KINDS: dict[str, Kind] = {
     "Runge-Kutta 4": Kind(steppers.RungeKutta4, {"steps": int}),
     # Models
     "Dirichlet": Kind(Dirichlet, {"dofs": _INDICES, "values": Operator}),
-    "stationary": _model(StationaryModel, **_EQUATIONS),
+    "found Dirichlet": Kind(FoundDirichlet, {"dofs": _INDICES, "values": Operator}),
+    "stationary": _model(StationaryModel, **_EQUATIONS, guess={Operator, None}),
     "instationary": _model(
         InstationaryModel,
         **_EQUATIONS,
@@ -317,6 +337,7 @@ KINDS: dict[str, Kind] = {
             "loads": _EXPRESSIONS,
             "terms": _EXPRESSIONS,
             "coordinates": numbers(2),
+            "noise": {numbers(1), None},
         },
     ),
     "output norms": Kind(
@@ -326,6 +347,7 @@ KINDS: dict[str, Kind] = {
             "coefficients": _EXPRESSIONS,
             "loads": _EXPRESSIONS,
             "factors": numbers(3),
+            "boundary": {numbers(3), None},
         },
     ),
     "coercive bound": Kind(
@@ -348,14 +370,46 @@ KINDS: dict[str, Kind] = {
             "masses": numbers(3),
         },
     ),
+    "mass credit": Kind(
+        MassCredit,
+        {
+            "shifted": Expression,
+            "rate": _REAL,
+            "terms": [int],
+            "surpluses": _EXPRESSIONS,
+            "lifts": int,
+            "roots": numbers(3),
+        },
+    ),
     "parabolic bound": Kind(
-        ParabolicBound, {"steady": CoerciveBound, "initial": InitialError, "times": numbers(1)}
+        ParabolicBound,
+        {
+            "steady": CoerciveBound,
+            "initial": InitialError,
+            "times": numbers(1),
+            "credit": {MassCredit, None},
+        },
     ),
     "dual": Kind(
         Dual,
-        {"rom": ReducedModel, "operator": Operator, "rhs": Operator, "parameters": ParameterSpace},
+        {
+            "rom": ReducedModel,
+            "operator": Operator,
+            "rhs": Operator,
+            "parameters": ParameterSpace,
+            "inherited": bool,
+        },
     ),
     "primal-dual bound": Kind(PrimalDualBound, {"primal": CoerciveBound, "duals": [Dual]}),
+}
+
+#: The keys that version 2 added, with the values that they have in a file of version 1.
+SINCE_VERSION_2: dict[str, dict[str, Any]] = {
+    "stationary": {"guess": None},
+    "residual": {"noise": None},
+    "output norms": {"boundary": None},
+    "parabolic bound": {"credit": None},
+    "dual": {"inherited": False},
 }
 
 #: The functions of the ready problems, which a file names.

@@ -16,7 +16,7 @@ from morfunc.parameters.samples import Mu, Samples
 from morfunc.parameters.space import ParameterSpace
 from morfunc.solvers.direct import factorize_dense
 
-#: The projection of a symmetric operator is symmetric to this fraction of its largest entry.
+#: The projection of a symmetric operator is symmetric to this fraction of its diagonal.
 _SYMMETRIC = 1e-12
 #: Elimination across a batch beats LAPACK on one matrix after another up to this size,
 #: once the batch has this many parameters per unknown to spread NumPy's cost per call over.
@@ -41,7 +41,9 @@ class DenseSystem:
         self._coefficients = Coefficients(operator.expressions + rhs.expressions, space)
         asymmetry = abs(a - a.transpose(0, 2, 1))
         scale = abs(a).max(axis=(1, 2), initial=0, keepdims=True)
-        self._symmetric = bool((asymmetry <= _SYMMETRIC * scale).all())
+        # Each unknown has its own scale, or a weak field would pass for symmetric beside a strong.
+        own = np.sqrt(np.einsum("qii->i", abs(a) / np.where(scale > 0, scale, 1)).clip(max=1))
+        self._symmetric = bool((asymmetry <= _SYMMETRIC * scale * np.outer(own, own)).all())
         # One product with the coefficients gives the matrix, column by column, and then the rhs.
         self._table = np.zeros((len(a) + len(f), n + 1, n), np.result_type(a, f))
         self._table[: len(a), :n] = a.transpose(0, 2, 1)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from morfunc._base.record import cached
-from morfunc.models.lifting import Solver, solver_for
+from morfunc.boundary.constraint import Solver, solver_for
 from morfunc.operators.affine import weighted_sum
 from morfunc.operators.base import UNIT, apply, parameters_of
 from morfunc.operators.fixed import assemble
@@ -52,7 +52,7 @@ class OperatorDynamics:
     def decay(self, t: float, u: Vectors) -> Vectors:
         residual = self.residual(t, u)
         if self._model.mass is None:
-            return self._model._cleared(residual)
+            return residual if self._constraint is None else self._constraint.cleared(residual)
         return self._unmass(residual, None, None)
 
     def euler(self, t: float, dt: float, u: Vectors) -> Vectors:

@@ -10,17 +10,17 @@ import numpy as np
 
 from morfunc._base.checks import Array
 from morfunc._base.record import Record, cached, record
-from morfunc.models.lifting import Constraint, Dirichlet
+from morfunc.boundary.constraint import Constraint, constraint_of
+from morfunc.boundary.dirichlet import Dirichlet
+from morfunc.boundary.formulation import Formulation, formulate
+from morfunc.models.coercivity import Coercivity, as_coercivity
 from morfunc.models.parts import (
-    Coercivity,
-    as_coercivity,
     as_column,
     as_outputs,
     as_products,
     as_square,
 )
 from morfunc.operators.base import expand
-from morfunc.operators.dirichlet import DirichletRows
 from morfunc.operators.matrix import MatrixOperator
 from morfunc.operators.product import as_product
 from morfunc.parameters.expressions import time
@@ -33,6 +33,8 @@ from morfunc.vectors.array import Vectors
 
 #: Which basis a projection puts on one side of a part, if any.
 Side: TypeAlias = Literal["trial", "test"] | None
+#: Arguments that have no bearing on which rows are boundary rows.
+_HARMLESS = frozenset({"outputs", "solver", "products", "geometry", "guess"})
 
 
 @record
@@ -48,8 +50,8 @@ class Equations(Record):
     dirichlet: Dirichlet | None
     geometry: Any
     _products: tuple[tuple[str, Operator], ...]
-    #: Whether morfunc derived the coercivity bound. Then it holds wherever it is positive, and is
-    #: that of `_decoupled`. A user's bound is trusted only inside the parameter space.
+    #: Whether morfunc derived the coercivity bound. Then it holds wherever it is positive. A
+    #: user's bound is trusted only inside the parameter space.
     _proven: bool = attrs.field(init=False)
 
     #: For each part, the basis of its rows and that of its columns.
@@ -58,6 +60,7 @@ class Equations(Record):
         "mass": ("test", "trial"),
         "rhs": ("test", None),
         "initial": ("trial", None),
+        "guess": ("trial", None),
         "dirichlet": ("trial", None),
         "outputs": (None, "trial"),
     }
@@ -92,10 +95,14 @@ class Equations(Record):
         if changes.keys() & {"operator", "product"}:
             return super().with_(**changes, coercivity=None)
         result = super().with_(**changes)
-        # Other data may stand in the way of eliminating the Dirichlet rows.
-        old, new = (set(m.dirichlet.dofs) if m.dirichlet else set() for m in (self, result))
-        if old != new or result._decoupled["operator"] != self._decoupled["operator"]:
-            return result.with_(coercivity=None)
+        if changes.keys() - _HARMLESS:
+            # The proof is for the free unknowns, and other data may set more of them free.
+            old, new = (model._formulation.constraint for model in (self, result))
+            given = [set(m.dirichlet.dofs) if m.dirichlet else set() for m in (self, result)]
+            if given[0] != given[1] or (old and not (new and new.fixed[old.dofs].all())):
+                return result.with_(coercivity=None)
+        if self.coercivity is not None and changes.keys() & {"mass", "end_time", "stepper"}:
+            result = result.with_(coercivity=self.coercivity.in_other_dynamics("mass" in changes))
         return result._as_proven()
 
     @property
@@ -127,31 +134,27 @@ class Equations(Record):
         found["dirichlet"] = self._constraint and self._constraint.values
         return {name: part for name, part in found.items() if part is not None}
 
-    def _with_parts(self, parts: Mapping[str, Any], dofs: Any = None, **changes: Any) -> Self:
-        """Like `with_`, where ``"dirichlet"`` holds just the values, at these or the same dofs."""
+    def _with_parts(self, parts: Mapping[str, Any], **changes: Any) -> Self:
+        """Like `with_`, where ``"dirichlet"`` holds just the values, for the same dofs."""
         changes |= parts
         if self.dirichlet is not None and "dirichlet" in parts:
-            dofs = np.sort(self.dirichlet.dofs % self.space.dim) if dofs is None else dofs
-            changes["dirichlet"] = Dirichlet(dofs, parts["dirichlet"])
+            dofs = np.sort(self.dirichlet.dofs % self.space.dim)
+            changes["dirichlet"] = self.dirichlet.with_(dofs=dofs, values=parts["dirichlet"])
         return self.with_(**changes)
 
     @cached
     def _constraint(self) -> Constraint | None:
-        return None if self.dirichlet is None else Constraint(self.dirichlet, self.space)
-
-    def _interior(self, operator: Operator) -> Operator:
-        """Restrict an operator to the unknowns that are not given, where all errors lie."""
-        return operator if self._constraint is None else self._constraint.interior(operator)
-
-    def _cleared(self, v: Vectors) -> Vectors:
-        return v if self._constraint is None else self._constraint.cleared(v)
+        return None if self.dirichlet is None else constraint_of(self.dirichlet, self.space)
 
     @cached
-    def _test_product(self) -> Operator | None:
-        """The product, such that solving with it keeps the given unknowns at zero."""
-        if self._constraint is None or self.product is None:
-            return self.product
-        return self._constraint.decoupled(self.product)
+    def _formulation(self) -> Formulation:
+        """What projections and estimators work on."""
+        return formulate(self._stated())
+
+    def _stated(self) -> Formulation:
+        parts = {name: part for name, part in self._parts.items() if name != "dirichlet"}
+        bound = None if self.coercivity is None else self.coercivity.bound
+        return Formulation(parts, self.product, self._constraint, bound, self._proven)
 
     def _at_states(self, samples: Samples) -> Samples:
         """Return a sample of `_timed` for each vector of each solution."""
@@ -171,27 +174,6 @@ class Equations(Record):
 
     def _as_proven(self) -> Self:
         return self._trusted_with(_proven=self.coercivity is not None)
-
-    @cached
-    def _centre(self) -> Mu:
-        return self._at_states(self.parameters.grid(1))[-1]
-
-    @cached
-    def _unit_rows(self) -> DirichletRows | None:
-        return None if self.dirichlet else DirichletRows.of(self._parts, self._centre)
-
-    @cached
-    def _decoupled(self) -> dict[str, Operator]:
-        """Parts that give the same solutions, and have no columns that belong to unit rows."""
-        return self._parts | ({} if self._unit_rows is None else self._unit_rows.eliminated())
-
-    @cached
-    def _coercive(self) -> dict[str, Operator]:
-        """The parts that reductions work on, and that the coercivity bound is about."""
-        parts = self._decoupled if self._proven else self._parts
-        if self._constraint is not None and "initial" in parts:
-            return parts | {"initial": self._constraint.consistent(parts["initial"])}
-        return parts
 
     @property
     def _sparse(self) -> bool:

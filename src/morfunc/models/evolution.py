@@ -24,6 +24,9 @@ from morfunc.solvers.steppers import ExplicitEuler, RungeKutta4
 _SUSPECT = 1e12
 #: The inverse of ``I + E`` is ``I - E`` to round-off below this, as for a projected identity.
 _NEAR = 1e-12
+#: A product with an inverse leaves a residual of about ``|A| |A⁻¹|`` roundings. Past each of these
+#: sizes, one more round of refinement brings that back to one.
+_REFINED = (30, 1e7, 1e11)
 
 
 #: Takes right-hand sides, and the time of the given values or `None` for zeros.
@@ -131,7 +134,7 @@ class _Batch:
         self._steady = {
             name: time not in parameters_of(parts[name]) for name in ("operator", "rhs")
         }
-        self._loaded = bool(stacks["rhs"].terms.any())
+        self._loaded = bool(stacks["rhs"].terms.any()) or not self._steady["rhs"]
         self._load = self._column("rhs", self._start)
         self._step_inverse: _Inverse | None = None
         constraint = layout.model._constraint
@@ -181,11 +184,11 @@ class _Batch:
 
     def _inverse(self, matrices: Array) -> _Inverse:
         if self._fixed is None:
-            whole = _times(_inverses(matrices))
+            whole = _solver(matrices, _inverses(matrices))
             return lambda b, t: whole(b)
         inner, free = np.zeros_like(matrices), np.flatnonzero(~self._fixed)
         inner[:, free[:, None], free] = _inverses(matrices[:, free[:, None], free])
-        solve, multiply = _times(inner), _times(matrices)
+        solve, multiply = _solver(matrices, inner), _times(matrices)
 
         def constrained(b: Array, t: float | None) -> Array:
             given = 0 * b if t is None else self._given(t)
@@ -235,6 +238,21 @@ def _times(matrices: Array) -> Kernel:
     if len(matrices) == 1:
         return matrices[0].dot  # type: ignore[no-any-return]
     return lambda u: (matrices @ np.ascontiguousarray(u.T)[:, :, None])[:, :, 0].T
+
+
+def _solver(matrices: Array, inverses: Array) -> Kernel:
+    """Solve by products with the inverses, refined until they are as good as a factorization."""
+    solve, multiply = _times(inverses), _times(matrices)
+    growth = np.einsum("cij,cj->ci", abs(matrices), abs(inverses).sum(axis=2)).max(initial=0)
+    rounds = int(np.searchsorted(_REFINED, growth))
+
+    def refined(b: Array) -> Array:
+        u = solve(b)
+        for _ in range(rounds):
+            u = u + solve(b - multiply(u))
+        return u
+
+    return refined if rounds else solve
 
 
 def _inverses(matrices: Array) -> Array:

@@ -28,9 +28,10 @@ class History(Record):
     method
         ``"project"``, ``"pod"``, ``"greedy"`` or ``"adaptive_greedy"``.
     reason
-        ``"size"``, ``"rtol"`` or ``"atol"``: that limit was reached. ``"rank"``: the basis could
-        not grow. ``"truncate"``: it was cut afterwards. ``"interrupt"``: Ctrl-C. `None`: the basis
-        was given.
+        ``"size"``, ``"rtol"``, ``"atol"`` or ``"accuracy"``: that limit was reached; a search
+        without limits gives ``"rtol"`` when it has met both of its own. ``"rank"``: nothing more
+        could be gained. ``"truncate"``: it was cut afterwards. ``"interrupt"``: Ctrl-C. `None`: the
+        basis was given.
     criterion
         What a search measured: ``"estimate"``, the ``"output"`` bound, or the true ``"error"``.
     sizes, errors

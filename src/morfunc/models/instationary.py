@@ -11,10 +11,11 @@ import numpy as np
 
 from morfunc._base.checks import Array, NotFinite, as_indices, as_tolerance, describe, read_only
 from morfunc._base.record import cached, record
+from morfunc.boundary.dirichlet import Dirichlet
+from morfunc.boundary.formulation import Formulation
 from morfunc.errors import InputError, InputTypeError, MorfuncError, SolverError
 from morfunc.models.dynamics import OperatorDynamics
 from morfunc.models.equations import Equations
-from morfunc.models.lifting import Dirichlet
 from morfunc.models.parts import as_column, as_square, outputs_of
 from morfunc.operators.base import naming, parameters_of
 from morfunc.operators.matrix import IdentityOperator
@@ -193,6 +194,9 @@ class InstationaryModel(Equations):
     @property
     def _parts(self) -> dict[str, Operator]:
         return super()._parts | {"mass": self.mass or IdentityOperator(self.space)}
+
+    def _stated(self) -> Formulation:
+        return super()._stated().with_(stepper=self.stepper, times=self.times)
 
     def _at_states(self, samples: Samples) -> Samples:
         return at_times(samples, self._timed, self.times)

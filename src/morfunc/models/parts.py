@@ -10,17 +10,14 @@ import numpy as np
 import scipy.sparse
 
 from morfunc._base.checks import Array, as_finite, describe
-from morfunc._base.record import record
-from morfunc.errors import CertificationError, InputError, InputTypeError
+from morfunc.errors import InputError, InputTypeError
 from morfunc.operators.affine import from_terms
 from morfunc.operators.base import UNIT, Term, apply, expand, is_constant
 from morfunc.operators.composed import AdjointOperator
 from morfunc.operators.convert import as_operator
 from morfunc.operators.matrix import MatrixOperator, ZeroColumn
-from morfunc.parameters.expressions import Expression, as_expression, time
+from morfunc.parameters.expressions import as_expression, is_coefficient
 from morfunc.parameters.samples import Mu
-from morfunc.parameters.space import ParameterSpace
-from morfunc.parameters.text import Function
 from morfunc.protocols import Operator, VectorSpace
 from morfunc.vectors.array import VectorArray, Vectors, as_vectors, owned
 from morfunc.vectors.numpy_space import NumpySpace
@@ -54,6 +51,14 @@ def as_column(value: Any, space: VectorSpace[Any], what: str) -> Operator:
             f"{(column.range.dim, column.source.dim)}; combine several with morfunc.affine"
         )
     return column
+
+
+def as_guess(value: Any, space: VectorSpace[Any]) -> Operator:
+    """Like `as_column`, where a number or a coefficient stands for all entries."""
+    if is_coefficient(value):
+        ones = as_column(np.ones(space.dim), space, "the guess")
+        return from_terms([Term(as_expression(value, "the guess"), ones)])
+    return as_column(value, space, "the guess")
 
 
 def as_outputs(value: Any, space: VectorSpace[Any]) -> Operator:
@@ -95,40 +100,3 @@ def as_products(value: Any, space: VectorSpace[Any]) -> tuple[tuple[str, Operato
 def outputs_of(outputs: Operator | None, u: Vectors, mu: Mu) -> Array:
     """Return the outputs of each vector, of shape ``(p, len(u))``."""
     return np.zeros((0, len(u))) if outputs is None else np.array(apply(outputs, u, mu).data)
-
-
-@record
-class Coercivity(Expression):
-    """A model's coercivity bound, which takes the model's own `mu`."""
-
-    _bound: Expression
-    _space: ParameterSpace
-
-    @property
-    def parameters(self) -> ParameterSpace:
-        return self._space
-
-    def _evaluate(self, values: Any) -> Any:
-        return self._bound._evaluate(values)
-
-    def __repr__(self) -> str:
-        return repr(self._bound)
-
-
-def as_coercivity(value: Any, space: ParameterSpace) -> Coercivity:
-    """Convert a number, an expression or a function of `mu`."""
-    if isinstance(value, Coercivity):
-        value = value._bound
-    elif callable(value) and not isinstance(value, Expression):
-        value = Function(value, space) if space else value(space.parse(None))
-    bound = as_expression(value, "the coercivity bound")
-    for parameter in bound.parameters:
-        if parameter not in space:
-            raise InputError(
-                f"the coercivity bound depends on {parameter!r}, but the model on {space!r}"
-            )
-    if not bound.parameters and not (np.isreal(bound()) and bound() > 0):
-        raise CertificationError(
-            f"the coercivity bound must be positive, but is {bound()} for every mu of {space!r}"
-        )
-    return Coercivity(bound, ParameterSpace(p for p in space if p != time or p in bound.parameters))

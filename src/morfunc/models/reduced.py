@@ -9,8 +9,9 @@ from typing import Any, Protocol, Self
 import attrs
 import numpy as np
 
-from morfunc._base.checks import Array, as_count, describe, require
+from morfunc._base.checks import Array, as_count, describe, require, warn
 from morfunc._base.record import Record, cached, record
+from morfunc.boundary.dirichlet import Dirichlet, FoundDirichlet
 from morfunc.errors import AbilityError, CertificationError, InputError, InputTypeError
 from morfunc.models.dense import DenseSystem
 from morfunc.models.equations import Equations
@@ -36,6 +37,9 @@ class Estimator(Protocol):
     @property
     def has_outputs(self) -> bool: ...
     def bound(self, u: Array, samples: Samples) -> Array: ...
+    def bound_and_floor(self, u: Array, samples: Samples) -> tuple[Array, Array]:
+        """Return the bound, and the part of it that stands for round-off."""
+
     def output_bound(self, u: Array, samples: Samples) -> Array: ...
     def truncate(self, size: int) -> Estimator: ...
 
@@ -190,13 +194,14 @@ class ReducedModel(Record):
         """Return the model on the first `size` basis vectors, without touching the full model."""
         if as_count(size, "size") > self.size:
             raise InputError(f"cannot truncate a model of size {self.size} to size {size}")
+        size = fitting_size(size, self._lifts, self.model.dirichlet)
         if size == self.size:
             return self
-        require_room(size, self._lifts)
         sides = self.model._SIDES | {"product": ("trial", "trial")}
         parts = self.model._parts | ({"product": self.product} if self.product else {})
         cut = {n: leading(p, *(size if s else None for s in sides[n])) for n, p in parts.items()}
         model = self.model._with_parts(cut, coercivity=self.coercivity)
+        model = model._as_proven() if self.model._proven else model
         basis = None if self.basis is None else self.basis[:size]
         result = ReducedModel(model, basis, self.history._truncated(size, self._lifts))
         return result._bounded_by(self._estimator and self._estimator.truncate(size))
@@ -211,7 +216,11 @@ class ReducedModel(Record):
 
     @property
     def _corrected(self) -> bool:
-        return hasattr(self._estimator, "correction")
+        return bool(self._duals)
+
+    @property
+    def _duals(self) -> tuple[Any, ...]:
+        return getattr(self._estimator, "duals", ())
 
     @cached
     def _system(self) -> DenseSystem | DenseEvolution | None:
@@ -255,12 +264,17 @@ class ReducedModel(Record):
         return np.array([model._output(wrap(self.space, part), mu) for part, mu in pairs])
 
 
-def require_room(size: int | None, lifts: int) -> None:
-    if size is not None and size < lifts:
+def fitting_size(size: int, lifts: int, given: Dirichlet | None) -> int:
+    """Check that a size leaves room for the liftings. Those of rows that were found get it."""
+    if size >= lifts:
+        return size
+    if given is not None and not isinstance(given, FoundDirichlet):
         raise InputError(
             f"size must be at least {lifts}, since that many vectors lift the Dirichlet values; "
             f"got {size}"
         )
+    warn(f"the size is {lifts} and not {size}, since that many vectors lift the boundary values")
+    return lifts
 
 
 def leading(operator: Operator, rows: int | None, columns: int | None) -> Operator:

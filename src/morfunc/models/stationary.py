@@ -6,20 +6,21 @@ from typing import Any
 
 from morfunc._base.checks import Array
 from morfunc._base.record import cached, record
+from morfunc.boundary.constraint import MatrixConstraint, Solver, solver_for
+from morfunc.boundary.dirichlet import Dirichlet
 from morfunc.errors import InputError
 from morfunc.models.equations import Equations
-from morfunc.models.lifting import Dirichlet, Solver, solver_for
-from morfunc.models.parts import outputs_of
+from morfunc.models.parts import as_guess, outputs_of
 from morfunc.operators.affine import regrouped
 from morfunc.operators.base import UNIT, apply, expand, naming, parameters_of
 from morfunc.operators.fixed import assemble
 from morfunc.parameters.coefficients import Coefficients
 from morfunc.parameters.expressions import time
 from morfunc.parameters.samples import Mu
-from morfunc.protocols import LinearSolver
+from morfunc.protocols import LinearSolver, Operator
 from morfunc.solvers.condensation import Condensation
 from morfunc.solvers.newton import Newton
-from morfunc.vectors.array import Vectors, VectorsLike, owned, wrap
+from morfunc.vectors.array import Vectors, VectorsLike, owned, wrap, zeros
 
 
 @record
@@ -51,6 +52,9 @@ class StationaryModel(Equations):
         A mapping from names to further inner products, for `error_analysis`.
     geometry
         What the entries of a vector stand for, for `morfunc.plot`: a grid or finite elements.
+    guess
+        Where Newton's method starts, in place of zero: a number for all entries, a vector, or an
+        affine sum of vectors. Reduced models get a start of their own from it.
 
     Examples
     --------
@@ -61,6 +65,8 @@ class StationaryModel(Equations):
     >>> model.solve(2).to_numpy().ravel(), model.output({"k": 2})
     (array([1., 2.]), array([3.]))
     """
+
+    guess: Operator | None
 
     def __init__(
         self,
@@ -74,18 +80,24 @@ class StationaryModel(Equations):
         dirichlet: Dirichlet | None = None,
         products: Any = None,
         geometry: Any = None,
+        guess: Any = None,
     ) -> None:
         self._set_parts(operator, rhs, outputs, solver, dirichlet)
+        self._set(guess=None if guess is None else as_guess(guess, self.space))
         if time in self._timed:
             raise InputError("a stationary model cannot depend on time; see InstationaryModel")
         self._set_norms(product, coercivity, products, geometry)
 
     def solve(self, mu: Any = None, *, guess: VectorsLike | None = None) -> Vectors:
-        """Return the solution, as an array of one vector. Newton starts at `guess`, or at zero."""
+        """Return the solution, as an array of one vector. `guess` overrides that of the model."""
         mu = self.parameters.parse(mu)
         start = None if guess is None else owned(guess, self.space, "the guess")
         if start is not None and len(start) != 1:
             raise InputError(f"the guess must be one vector, got {len(start)}")
+        if not self.space.dim:
+            return zeros(self.space, 1)
+        if start is None and self.guess is not None:
+            start = apply(self.guess, UNIT, mu)
         with naming(mu):
             return self._solver(mu)(apply(self.rhs, UNIT, mu), start, mu)
 
@@ -108,7 +120,7 @@ class StationaryModel(Equations):
     @cached
     def _plain(self) -> StationaryModel | None:
         """A model with the same solutions and no `dirichlet`, if one can be had from matrices."""
-        if self._constraint is None:
+        if not isinstance(self._constraint, MatrixConstraint):
             return None
         parts = self._constraint.eliminated(self.operator, self.rhs)
         return None if parts is None else StationaryModel(**parts, outputs=self.outputs)  # type: ignore[arg-type]

@@ -1,4 +1,4 @@
-"""Looking into matrices: round-off entries, symmetry and Dirichlet rows."""
+"""Looking into matrices: round-off entries, symmetry and unit rows."""
 
 from __future__ import annotations
 
@@ -9,23 +9,39 @@ import scipy.sparse
 
 from morfunc._base.checks import EPS, Array, Matrix
 
-#: An entry this small, beside the largest of both its row and its column, is a rounding error.
+#: An entry this small, beside the scale of its row and its column, is a rounding error.
 _ROUNDOFF = 64 * EPS
+#: An entry may be this many times the geometric mean of two diagonal ones, and still set the scale.
+_DOMINANCE = 1e3
 
 
-def without_roundoff(matrix: Matrix, like: Matrix | None = None, rtol: float = _ROUNDOFF) -> Matrix:
+def without_roundoff(
+    matrix: Matrix,
+    like: Matrix | None = None,
+    rtol: float = _ROUNDOFF,
+    diagonal: Array | None = None,
+) -> Matrix:
     """Return a sparse copy without the entries that are negligible on the scale of `like`.
 
-    Assembly leaves such entries where terms cancel, and a factorization pays for each.
+    Assembly leaves such entries where terms cancel, and a factorization pays for each. The scale is
+    the largest entry of the row or the column. If fields may differ in their units, that can be one
+    of another field. The `diagonal` of the whole system then caps the scale.
     """
     entries = scipy.sparse.coo_array(matrix)
     reference = scipy.sparse.coo_array(matrix if like is None else like)
-    scale = np.zeros(matrix.shape[0])
-    np.maximum.at(scale, reference.row, abs(reference.data))
-    np.maximum.at(scale, reference.col, abs(reference.data))
-    return select(
-        entries, abs(entries.data) > rtol * np.minimum(scale[entries.row], scale[entries.col])
-    )
+    largest = np.zeros(matrix.shape[0])
+    np.maximum.at(largest, reference.row, abs(reference.data))
+    np.maximum.at(largest, reference.col, abs(reference.data))
+    scale = np.minimum(largest[entries.row], largest[entries.col])
+    if diagonal is not None and entries.nnz:
+        roots = np.sqrt(abs(diagonal))
+        cap = _DOMINANCE * roots[entries.row] * roots[entries.col]
+        doubtful = (cap < scale) & (abs(entries.data) <= rtol * scale)
+        if doubtful.any():
+            # What cancels between an entry and its mirror image is round-off in any units.
+            own = reference.tocsr()[entries.row[doubtful], entries.col[doubtful]]
+            scale[doubtful] = np.maximum(cap[doubtful], abs(np.ravel(own)))
+    return select(entries, abs(entries.data) > rtol * scale)
 
 
 def select(entries: Matrix, keep: Array) -> Matrix:
@@ -34,15 +50,19 @@ def select(entries: Matrix, keep: Array) -> Matrix:
     return scipy.sparse.csr_array((entries.data[keep], positions), shape=entries.shape)
 
 
-def hermitian_part(matrix: Matrix) -> Matrix:
-    """Return ``(A + Aᴴ) / 2``, real if it can be, and dense if the matrix is."""
-    part = without_roundoff((matrix + matrix.conj().T) / 2, like=matrix)
+def hermitian_part(matrix: Matrix, diagonal: Array | None = None) -> Matrix:
+    """Return ``(A + Aᴴ) / 2``, real if it can be, and dense if the matrix is.
+
+    For one term of a sum, `diagonal` is that of the sum, in the term's units.
+    """
+    diagonal = matrix.diagonal() if diagonal is None else diagonal
+    part = without_roundoff((matrix + matrix.conj().T) / 2, like=matrix, diagonal=diagonal)
     part = part if part.data.imag.any() else part.real.copy()
     return part if scipy.sparse.issparse(matrix) else part.toarray()
 
 
 def is_hermitian(matrix: Matrix, rtol: float) -> bool:
-    return not without_roundoff(matrix - matrix.conj().T, like=matrix, rtol=rtol).nnz
+    return not without_roundoff(matrix - matrix.conj().T, matrix, rtol, matrix.diagonal()).nnz
 
 
 def coupling(matrices: Sequence[Matrix]) -> tuple[Array, Array]:
@@ -54,12 +74,10 @@ def coupling(matrices: Sequence[Matrix]) -> tuple[Array, Array]:
     return rows, columns
 
 
-def off_diagonal_sums(matrix: Matrix) -> Array:
-    """Return the sum of the magnitudes in each row, but for the diagonal."""
+def off_diagonal(matrix: Matrix) -> Matrix:
+    """Return a CSR array of the entries off the diagonal that are not zero."""
     entries = scipy.sparse.coo_array(matrix)
-    return np.bincount(
-        entries.row, abs(entries.data) * (entries.row != entries.col), matrix.shape[0]
-    )
+    return select(entries, (entries.row != entries.col) & (entries.data != 0))
 
 
 def with_unit_rows(matrix: Matrix, constrained: Array, diagonal: complex | Array) -> Matrix:

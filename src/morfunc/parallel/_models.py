@@ -71,7 +71,7 @@ def distribute(model: M, comm: Any = None) -> M:
 
 def terms_of(model: Equations) -> dict[Key, tuple[Term, ...]]:
     """List all operators of a model that were given."""
-    given = {name: getattr(model, name, None) for name in model._SIDES}
+    given = {name: getattr(model, name, None) for name in model._SIDES if name != "dirichlet"}
     terms: dict[Key, tuple[Term, ...]] = {
         name: expand(part)
         for name, part in given.items()

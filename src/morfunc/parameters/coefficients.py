@@ -38,6 +38,16 @@ def conjugate(expression: Expression) -> Expression:
     return call("multiply", factor.conjugate(), rest if real else call("conjugate", rest))
 
 
+def is_real(expression: Expression) -> bool:
+    """Tell whether its form shows that it is real for every `mu`; a function's does not."""
+    match expression:
+        case Constant(value):
+            return not value.imag
+        case Call(function, arguments):
+            return function in ("absolute", "real", "imag") or all(map(is_real, arguments))
+    return isinstance(expression, Component)
+
+
 class Coefficients:
     """Some expressions, ready to be evaluated on samples of one space.
 

@@ -20,9 +20,9 @@ from morfunc.models.reduced import ReducedModel
 from morfunc.parameters.samples import Samples
 from morfunc.protocols import Model
 from morfunc.reduction.cells import CORNERS, Cells
+from morfunc.reduction.limits import MEASURES, Limits, priorities
 from morfunc.reduction.search import Search
 from morfunc.reduction.snapshots import Training
-from morfunc.reduction.steps import Limits
 
 #: Validation parameters by default, if each takes a bound, and if each takes a full solve.
 _BOUNDED, _SOLVED = 1024, 32
@@ -38,6 +38,7 @@ def adaptive_greedy(
     size: int | None = None,
     rtol: float | None = None,
     atol: float | None = None,
+    accuracy: float | None = None,
     validation: Training | int | None = None,
     overfit: float = 1.2,
     start: ReducedModel | None = None,
@@ -65,7 +66,7 @@ def adaptive_greedy(
         The ratio that counts as overfitting; at least 1.
     seed
         For the validation set and the points of the cells.
-    model, size, rtol, atol, start, criterion, dual, modes, checkpoint, progress, pool
+    model, size, rtol, atol, accuracy, start, criterion, dual, modes, checkpoint, progress, pool
         As in `greedy`.
 
     Examples
@@ -76,7 +77,7 @@ def adaptive_greedy(
     >>> bool(history.validation_errors[-1] <= 1e-4 * history.errors[0])
     True
     """
-    limits = Limits.checked(size, rtol, atol, modes)
+    limits = Limits.checked(size, rtol, atol, accuracy, modes)
     if as_tolerance(overfit, "overfit") < 1:
         raise InputError(f"overfit is a ratio of at least 1, got {overfit}")
     # A stream of its own, so that `parameters.random` with the same seed gives fresh points.
@@ -108,18 +109,19 @@ class _AdaptiveSearch(Search):
         self._cells = Cells(widths, space._to_unit(self._validation.samples), rng)
         self.training.append(self.points(self._all()))
         self._overfit, self._rounds = overfit, _MAX_ROUNDS if widths.any() else 0
-        self._validated = 0.0
+        self._unseen = np.zeros(0, MEASURES)
         self.settings["validation set"] = fingerprint(self._validation.samples._array)
 
     def errors(self, *, whole: bool = False, including: int | None = None) -> Array:
         errors, rom = super().errors(), self.rom
-        unseen = self._validation.errors(rom, self.projection)
-        self._validated = float(unseen.max())
-        limit = _MAX_GROWTH * max(len(unseen), _SOLVED)
+        self._unseen = self._validation.errors(rom, self.projection)
+        limit = _MAX_GROWTH * max(len(self._unseen), _SOLVED)
         for _ in range(self._rounds):
-            if self._validated <= self._overfit * errors.max() or len(errors) >= limit:
+            relative = self.is_relative(errors)
+            seen, unseen = (priorities(found, relative) for found in (errors, self._unseen))
+            if unseen.max() <= self._overfit * seen.max() or len(errors) >= limit:
                 break
-            new = self._cells.refine(errors, unseen)
+            new = self._cells.refine(seen, unseen)
             if len(new):
                 self.training.append(self.points(self._space._from_unit(new.copy())))
                 errors = np.append(errors, self.training[-1].errors(rom, self.projection))
@@ -128,11 +130,11 @@ class _AdaptiveSearch(Search):
             self.training = [self.points(self._all())]
         return errors
 
-    def largest(self, errors: Array) -> float:
-        return max(super().largest(errors), self._validated)
+    def judged(self, errors: Array) -> Array:
+        return np.concatenate([errors, self._unseen])
 
     def validated(self) -> float:
-        return self._validated
+        return float(self._unseen["criterion"].max())
 
     def history(self, reason: str) -> History:
         return (
@@ -148,7 +150,8 @@ class _AdaptiveSearch(Search):
 
     def restore(self, state: Mapping[str, Any]) -> None:
         self._cells.restore(state)
-        self.training, self._validated = [self.points(self._all())], state["steps"][-1, -1]
+        self.training = [self.points(self._all())]
+        self._unseen = self._validation.errors(self.rom, self.projection)
 
     def _all(self) -> Samples:
         return self._space._from_unit(self._cells.points.copy())

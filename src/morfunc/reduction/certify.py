@@ -7,10 +7,11 @@ from typing import Any, Literal, TypeVar
 from morfunc._base.checks import as_tolerance, describe, warn
 from morfunc._base.progress import ProgressOption, reporting
 from morfunc.errors import InputError
-from morfunc.estimators.coercivity import DEFAULT_RTOL, with_coercivity
+from morfunc.estimators.coercivity import DEFAULT_RTOL, Options, derive
 from morfunc.models.equations import Equations
 from morfunc.models.instationary import InstationaryModel
 from morfunc.models.reduced import ReducedModel
+from morfunc.parameters.times import at_times
 from morfunc.reduction.projection import equations_of
 from morfunc.reduction.snapshots import Training, training_samples
 from morfunc.solvers.steppers import ImplicitEuler
@@ -35,9 +36,9 @@ def certify(
     coefficients of one sign and terms whose symmetric parts are semidefinite; both are checked.
     Otherwise it uses the successive constraint method (SCM), which needs only a coercive operator.
 
-    Dirichlet rows whose columns were kept are no obstacle: reductions then work with those columns
-    moved to the right-hand side, which leaves the solutions as they are. A product that the model
-    has is kept, and the bound is given in it. A model that has a bound is returned as it is.
+    The proof is for the free unknowns, so unit rows and penalty rows are no obstacle. In time it
+    counts the mass too, so that an insulated body has a bound. A product that the model has is
+    kept, and the bound is given in it. A model that has a bound is returned as it is.
 
     Parameters
     ----------
@@ -82,26 +83,25 @@ def certify(
                 "bound already; remove that first, with with_(product=None, coercivity=None)"
             )
         return model
+    form = equations._formulation
+    times = [0.0] if form.times is None else form.times
     if reference is not None:
-        reference = equations._at_states(model.parameters.parse(reference)._alone())[0]
-    samples = None if training is None else equations._at_states(training_samples(model, training))
+        reference = at_times(model.parameters.samples([reference]), form.parameters, [0.0])[0]
+    samples = None
+    if training is not None:
+        samples = at_times(training_samples(model, training), form.parameters, times)
     with reporting(progress, "certify", None) as report:
-        result: Any = with_coercivity(
-            equations,
-            method=method,
-            reference=reference,
-            training=samples,
-            rtol=rtol,
-            report=report,
-        )
+        product, bound = derive(form, Options(method, reference, samples, rtol, report))
+    result: Any = equations.with_(product=product, coercivity=bound)._as_proven()
     if isinstance(model, ReducedModel):
         warn("a reduced model cannot be bounded afterwards; this serves only to reduce it again")
         result = model.with_(model=result)._bounded_by(model._estimator)
     elif isinstance(model, InstationaryModel) and not isinstance(model.stepper, ImplicitEuler):
         warn(f"only ImplicitEuler has an error bound, so reductions with {model.stepper} get none")
-    if equations._unit_rows and equations._unit_rows.penalized:
+    if form.penalized:
         warn(
-            "boundary data is imposed by a penalty, which will swamp the energy norm and so any "
-            "relative tolerance; export the matrices with unit rows, or with a penalty of 1e30"
+            "boundary data is imposed by a penalty that is too small to fix the values, so they "
+            "are not lifted, and swamp the energy norm and any rtol= or accuracy=; search without "
+            "those, or export the matrices with unit rows or a penalty of 1e30"
         )
     return result  # type: ignore[no-any-return]

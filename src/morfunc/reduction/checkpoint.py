@@ -16,6 +16,8 @@ from morfunc.protocols import VectorSpace
 from morfunc.vectors.array import Vectors, as_vectors, concat, entries_of, zeros
 from morfunc.vectors.panels import Panels
 
+_SEQUEL = "continued"
+
 
 class Checkpoint:
     """The vectors are written before the state that names them, so any moment can be the last."""
@@ -33,6 +35,13 @@ class Checkpoint:
                 description, arrays = read_archive(self.path, "checkpoint")
                 self.state, self._ends = description["state"] | arrays, description["ends"]
                 self._settings = dict(description["settings"])
+
+    def sequel(self) -> Checkpoint:
+        """Return a checkpoint inside this one's folder, for a search that starts from its basis."""
+        return Checkpoint(self._folder / _SEQUEL, self._space)
+
+    def latest(self) -> Checkpoint:
+        return self.sequel() if (self._folder / _SEQUEL / self.path.name).exists() else self
 
     def basis(self, settings: Mapping[str, Any]) -> Vectors:
         """Return the stored vectors, if the search had these settings."""

@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
+import functools
+
 import numpy as np
 
-from morfunc._base.checks import Array, describe
+from morfunc._base.checks import EPS, Array, describe
 from morfunc._base.pools import Pool
 from morfunc._base.progress import ProgressOption
 from morfunc._base.threads import chunks
-from morfunc.errors import InputError
+from morfunc.errors import ConvergenceError, InputError
+from morfunc.estimators.residual import column_norms
 from morfunc.models.reduced import ReducedModel
 from morfunc.parameters.samples import Samples
 from morfunc.protocols import Model
+from morfunc.reduction.limits import MEASURES
 from morfunc.reduction.projection import Projection
 from morfunc.reduction.snapshots import Snapshots, Training, take_snapshots, training_samples
 from morfunc.reduction.sweep import batches
@@ -20,6 +24,8 @@ from morfunc.vectors.array import Vectors
 CRITERIA = ("estimate", "output", "error")
 #: Full vectors that are reconstructed at a time to measure true errors.
 _BLOCK = 64
+#: A true error below this fraction of the largest solution is round-off.
+_ROUND_OFF = 16 * EPS
 
 
 def choose_criterion(criterion: str | None, projection: Projection, dual: bool) -> str:
@@ -65,26 +71,48 @@ class Points:
     def errors(
         self, rom: ReducedModel, projection: Projection, among: Array | None = None
     ) -> Array:
-        """Return the criterion at all parameters or some, for the projection's current `rom`."""
+        """Return the `MEASURES` at all parameters or some, for the projection's current `rom`."""
         if self._criterion != "error" or self._solutions is None:
-            measure = _output_estimates if self._criterion == "output" else _estimates
+            measure = functools.partial(_estimates, self._criterion == "output")
             return np.concatenate(list(batches(measure, rom, self.samples, self._pool, among)))
-        u = np.hstack(list(batches(ReducedModel._solutions, rom, self.samples, self._pool, among)))
+        u = np.hstack(list(batches(_solutions, rom, self.samples, self._pool, among)))
         states = np.arange(len(self._solutions)).reshape(len(self.samples), -1)
         states = states if among is None else states[among]
-        basis, product = projection.basis, projection.fom.product
+        basis, product = projection.basis, projection.form.product
         errors = (
             self._solutions[states.ravel()[part]] - basis @ u[:, part]
             for part in chunks(states.size, _BLOCK)
         )
         norms = np.concatenate([error.norm(product) for error in errors])
-        return np.hypot.reduce(norms.reshape(states.shape), axis=1)  # type: ignore[no-any-return]
+        result = _measures(u, len(states), np.hypot.reduce(norms.reshape(states.shape), axis=1))
+        result["floor"] = _ROUND_OFF * result["norm"].max(initial=0)
+        return result
 
 
-def _estimates(rom: ReducedModel, samples: Samples) -> Array:
-    return rom._bounds().bound(rom._solutions(samples), samples)
+def _measures(u: Array, count: int, errors: Array) -> Array:
+    result = np.zeros(count, MEASURES)
+    result["criterion"] = result["error"] = errors
+    norms = column_norms(u)
+    result["norm"] = norms if len(norms) == count else column_norms(norms.reshape(count, -1).T)
+    return result
 
 
-def _output_estimates(rom: ReducedModel, samples: Samples) -> Array:
-    bounds = rom._bounds().output_bound(rom._solutions(samples), samples)
-    return bounds.reshape(len(samples), -1).max(axis=1)  # type: ignore[no-any-return]
+def _estimates(of_outputs: bool, rom: ReducedModel, samples: Samples) -> Array:
+    u = rom._solutions(samples)
+    bounds, floors = rom._bounds().bound_and_floor(u, samples)
+    result = _measures(u, len(samples), bounds)
+    result["floor"] = floors
+    if of_outputs:
+        outputs = rom._bounds().output_bound(u, samples)
+        result["criterion"] = outputs.reshape(len(samples), -1).max(axis=1)
+    return result
+
+
+def _solutions(rom: ReducedModel, samples: Samples) -> Array:
+    """Solve; where Newton's method fails on so few vectors, all of the solution is missed."""
+    try:
+        return rom._solutions(samples)
+    except ConvergenceError:
+        if len(samples) > 1:
+            return np.hstack([_solutions(rom, samples[i : i + 1]) for i in range(len(samples))])
+        return np.zeros((rom.size, len(getattr(rom.model, "times", [0]))))

@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+from morfunc.boundary.dirichlet import Dirichlet
 from morfunc.errors import CertificationError
 from morfunc.estimators.dual import Dual, PrimalDualBound
 from morfunc.estimators.outputs import functional
 from morfunc.models.history import History
-from morfunc.models.lifting import Dirichlet
 from morfunc.models.reduced import ReducedModel
 from morfunc.models.stationary import StationaryModel
 from morfunc.operators.affine import from_terms
@@ -24,28 +24,28 @@ class PrimalDualProjection(Projection):
     def __init__(self, model: Model) -> None:
         self._duals: list[tuple[Projection, GrowingSum, GrowingSum]] = []
         super().__init__(model)
-        fom = self.fom
-        steady = isinstance(fom, StationaryModel) and self._bound is not None
-        if not steady or fom.outputs is None or not fom.outputs.range.dim:
+        form, outputs = self.form, self.fom.outputs
+        steady = form.times is None and self._bound is not None
+        if not steady or outputs is None or not outputs.range.dim:
             raise CertificationError(
                 "dual=True needs a stationary, affine model with outputs and a coercivity bound"
             )
-        parts = fom._coercive
         # All dual problems share one operator, and with it one factorization per parameter.
-        adjoint = AdjointOperator(parts["operator"])
-        for index in range(fom.outputs.range.dim):
-            dual = Projection(
-                StationaryModel(
-                    adjoint,
-                    from_terms(functional(fom.outputs, index)),
-                    product=fom.product,
-                    coercivity=1,
-                    solver=fom.solver,
-                    dirichlet=fom.dirichlet and Dirichlet(fom.dirichlet.dofs),
-                )
+        adjoint = AdjointOperator(form.parts["operator"])
+        # Outputs that are corrected already stay as they are.
+        for index in range(0 if self.inherited else outputs.range.dim):
+            problem = StationaryModel(
+                adjoint,
+                from_terms(functional(outputs, index)),
+                product=form.free_product,
+                coercivity=1,
+                solver=self.fom.solver,
+                dirichlet=Dirichlet(form.constraint.dofs) if form.constraint else None,
             )
-            cross = GrowingSum(parts["operator"], dual.basis, self.basis)
-            self._duals.append((dual, cross, GrowingSum(parts["rhs"], dual.basis, None)))
+            # Its free unknowns must be those of the model, whatever rows the adjoint has.
+            dual = Projection(problem, problem._stated())
+            cross = GrowingSum(form.parts["operator"], dual.basis, self.basis)
+            self._duals.append((dual, cross, GrowingSum(form.parts["rhs"], dual.basis, None)))
 
     def append(self, trial: Vectors, test: Vectors) -> None:
         super().append(trial, test)
@@ -62,6 +62,8 @@ class PrimalDualProjection(Projection):
 
     def reduced(self, basis: Vectors | None = None, history: History | None = None) -> ReducedModel:
         rom = super().reduced(basis, history)
+        if self.inherited:
+            return rom
         duals = (
             Dual(dual.reduced(), cross.reduced(), load.reduced(), rom.parameters)
             for dual, cross, load in self._duals

@@ -12,9 +12,9 @@ from morfunc._base.progress import ProgressOption
 from morfunc.models.reduced import ReducedModel
 from morfunc.protocols import Model
 from morfunc.reduction.lazy import LazySearch
+from morfunc.reduction.limits import Limits
 from morfunc.reduction.search import Search
 from morfunc.reduction.snapshots import Training
-from morfunc.reduction.steps import Limits
 
 
 def greedy(
@@ -24,6 +24,7 @@ def greedy(
     size: int | None = None,
     rtol: float | None = None,
     atol: float | None = None,
+    accuracy: float | None = None,
     start: ReducedModel | None = None,
     criterion: Literal["estimate", "output", "error"] | None = None,
     dual: bool = False,
@@ -38,8 +39,9 @@ def greedy(
     Each step takes one full solve, and extends the projection and the error bound by one vector.
     Of a trajectory, that is the leading POD mode of what the basis misses of it (POD-greedy).
     The search stops at the first limit that it reaches, or when the basis cannot grow;
-    ``rom.history`` tells which. Without any limit, `rtol` is 1e-6. After Ctrl-C, the model so far
-    is the attribute `rom` of the `KeyboardInterrupt`.
+    ``rom.history`` tells which. Without any limit, it goes on until both `rtol` and `accuracy` are
+    1e-6. It warns if it ends on `rtol`, or cannot go on, while still far from the solution. After
+    Ctrl-C, the model so far is the attribute `rom` of the `KeyboardInterrupt`.
 
     Parameters
     ----------
@@ -51,6 +53,10 @@ def greedy(
         The most basis vectors to take.
     rtol, atol
         Stop when the largest criterion is at most `rtol` times that of an empty basis, or `atol`.
+    accuracy
+        Stop when, at each parameter, the solution's bound is at most this fraction of its norm;
+        without a bound, its true error. Unlike `rtol`, this does not depend on how loose the bound
+        of an empty basis is.
     start
         Go on from the basis of this reduced model.
     criterion
@@ -79,7 +85,7 @@ def greedy(
     >>> rom.history.reason, bool(rom.history.errors[-1] <= 1e-3 * rom.history.errors[0])
     ('rtol', True)
     """
-    limits = Limits.checked(size, rtol, atol, modes)
+    limits = Limits.checked(size, rtol, atol, accuracy, modes)
     with job_on(pool) as job:
         search = (LazySearch if lazy else Search)(model, criterion, dual, checkpoint, progress, job)
         search.training.append(points := search.points(training))

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from morfunc._base.checks import Array, as_count
+from morfunc.reduction.limits import MEASURES, priorities
 from morfunc.reduction.search import Search
 
 _DEFAULT = 4096
@@ -32,11 +33,15 @@ class LazySearch(Search):
         self.settings["lazy"] = self._count
 
     def state(self) -> dict[str, Any]:
-        return {"promise": self._promise.astype(np.float32), "swept": self._swept}
+        return {
+            "promise": self._promise.astype(np.float32),
+            "swept": self._swept,
+            "level": self._level,
+        }
 
     def restore(self, state: Mapping[str, Any]) -> None:
         self._promise, self._swept = state["promise"].astype(float), state["swept"]
-        self._level = state["errors"].max()
+        self._level = state.get("level", state["errors"].max())
 
     def errors(self, *, whole: bool = False, including: int | None = None) -> Array:
         size, total = len(self.projection.basis), len(self._promise)
@@ -49,11 +54,12 @@ class LazySearch(Search):
             self._promise[including] = np.inf
             among = np.sort(np.argsort(-self._promise, kind="stable")[: self._count + 1])
         found = self.training[0].errors(self.rom, self.projection, among)
-        if among is not None and found.max() < _FALL * self._level:
+        urgency = priorities(found, self.is_relative(found))
+        if among is not None and urgency.max() < _FALL * self._level:
             return self.errors(whole=True)
-        self._level = found.max()
-        errors, where = np.zeros(total), slice(None) if among is None else among
+        self._level = float(urgency.max())
+        errors, where = np.zeros(total, MEASURES), slice(None) if among is None else among
         errors[where] = found
         # In single precision, so that rounding does not order parameters that mirror each other.
-        self._promise[where] = (found / (found.max() or 1)).astype(np.float32)
+        self._promise[where] = (urgency / (self._level or 1)).astype(np.float32)
         return errors

@@ -4,14 +4,19 @@ from __future__ import annotations
 
 from concurrent.futures import Executor
 
+from morfunc._base.checks import warn
 from morfunc._base.progress import ProgressOption
 from morfunc.linalg.orthogonal import RANK_TOLERANCE
 from morfunc.linalg.svd import Truncation, decompose
 from morfunc.models.history import History
 from morfunc.models.reduced import ReducedModel
 from morfunc.protocols import Model
+from morfunc.reduction.fields import ADVICE, fields_of, weakest_share
 from morfunc.reduction.projection import Projection
 from morfunc.reduction.snapshots import Training, snapshots
+
+#: A field is at risk if the singular values are cut off within this factor of its norm.
+_COARSE = 1e3
 
 
 def pod(
@@ -50,17 +55,24 @@ def pod(
     """
     truncation = Truncation.checked(size, rtol, None)
     projection = Projection(model)
-    truncation = truncation._replace(size=projection.room(size))
+    truncation = truncation._replace(size=projection.room(projection.fitting(size)))
     data = snapshots(model, training, progress=progress, pool=pool)
-    result, left_out = decompose(
-        projection.homogeneous(data.vectors), truncation, projection.fom.product
-    )
+    form = projection.form
+    if form.assumed and data.compress is None:
+        length = len(data.vectors) // len(data)
+        for i, mu in enumerate(data.samples):
+            form.confirm(data.vectors[i * length : (i + 1) * length], mu)
+    result, left_out = decompose(projection.homogeneous(data.vectors), truncation, form.product)
     values = result.singular_values
     reason = "rank"
     if len(values) == truncation.size:
         reason = "size"
     elif rtol and left_out.max(initial=0) > RANK_TOLERANCE * values.max(initial=0):
         reason = "rtol"
+    if reason != "size" and (fields := fields_of(form)) is not None:
+        share = weakest_share(form, fields, data.vectors)
+        if share < min(truncation.rtol, _COARSE**-2) * _COARSE:
+            warn(f"the modes may miss a field of {share:.0e} times the solution, since {ADVICE}")
     projection.append(result.modes, result.modes)
     return projection.reduced(
         projection.after_lifts(result.modes), History("pod", reason, singular_values=values)

@@ -2,29 +2,37 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import Any
 
 import numpy as np
 
-from morfunc._base.checks import describe, warn
+from morfunc._base.checks import Array, describe, read_only, warn
 from morfunc._base.threads import chunks
-from morfunc.errors import AbilityError, InputError
+from morfunc.boundary.dirichlet import Dirichlet, FoundDirichlet
+from morfunc.boundary.formulation import Formulation
+from morfunc.errors import AbilityError, InputError, SolverError
+from morfunc.estimators.bounds import CoerciveBound
 from morfunc.estimators.coercivity import rechecked
+from morfunc.estimators.dual import Dual, PrimalDualBound
 from morfunc.estimators.growing import GrowingBound, NoBound
-from morfunc.estimators.riesz import riesz
+from morfunc.estimators.parabolic import InitialError
+from morfunc.estimators.riesz import NEGLIGIBLE
 from morfunc.linalg.orthogonal import RANK_TOLERANCE, extend, orthonormalize, round_off
 from morfunc.models.equations import Equations
 from morfunc.models.history import History
-from morfunc.models.reduced import ReducedModel, require_room
-from morfunc.operators.base import UNIT, apply, expand, is_constant
-from morfunc.operators.composed import ComposedOperator
+from morfunc.models.reduced import Estimator, ReducedModel, fitting_size
+from morfunc.operators.affine import from_terms
+from morfunc.operators.base import UNIT, Term, apply, expand, is_constant, parameters_of
+from morfunc.operators.interpolated import compose
+from morfunc.operators.matrix import ColumnOperator
 from morfunc.parameters.samples import Mu
-from morfunc.protocols import Model
+from morfunc.protocols import Model, Operator
 from morfunc.reduction.bordering import GrowingSum
 from morfunc.reduction.evaluations import SlowTerm, slow_terms
 from morfunc.solvers.direct import Dense
 from morfunc.solvers.newton import Newton
-from morfunc.vectors.array import Vectors, VectorsLike, as_vectors, concat, weigh, zeros
+from morfunc.vectors.array import Vectors, VectorsLike, as_vectors, concat
 from morfunc.vectors.panels import Panels
 
 #: Images of basis vectors that are held at a time: enough for BLAS-3, and little memory.
@@ -46,7 +54,7 @@ def project(
         A stationary, time-dependent or reduced model.
     basis
         The trial vectors. They are orthonormalized in order, and dependent ones dropped. The
-        liftings of any `Dirichlet` values come before them.
+        liftings of any boundary values come before them.
     test_basis
         As many test vectors, for a Petrov-Galerkin projection; by default the trial vectors.
 
@@ -58,13 +66,13 @@ def project(
     >>> rom.size, rom.estimate([0.1, 1]) < 1e-12
     (2, True)
     """
-    vectors = as_vectors(basis, equations_of(model).space, "the basis")
-    projection = Projection(rechecked(equations_of(model), vectors), galerkin=test_basis is None)
-    space, product = projection.fom.space, projection.fom.product
-    test = trial = orthonormalize(projection.homogeneous(vectors), product=product)
+    form = equations_of(model)._formulation
+    vectors = as_vectors(basis, form.space, "the basis")
+    projection = Projection(model, rechecked(form, vectors), galerkin=test_basis is None)
+    test = trial = orthonormalize(projection.homogeneous(vectors), product=form.product)
     if test_basis is not None:
-        vectors = as_vectors(test_basis, space, "the test basis")
-        test = orthonormalize(projection.fom._cleared(vectors), product=product)
+        vectors = as_vectors(test_basis, form.space, "the test basis")
+        test = orthonormalize(form.cleared(vectors), product=form.product)
         if len(test) != len(trial):
             raise InputError(
                 f"the test basis must have the size and rank of the basis, {len(trial)}, "
@@ -77,23 +85,33 @@ def project(
 class Projection:
     """A basis that grows, with the projected model and its error bound kept up to date."""
 
-    def __init__(self, model: Model, *, galerkin: bool = True) -> None:
+    def __init__(
+        self, model: Model, form: Formulation | None = None, *, galerkin: bool = True
+    ) -> None:
         self.fom = fom = equations_of(model)
-        self.basis = Panels(fom.space)
-        self._test = self.basis if galerkin else Panels(fom.space)
-        self._lifts = _liftings(fom)
+        self.form = form = form or fom._formulation
+        self.basis = Panels(form.space)
+        #: The basis without the liftings, which take no part in an orthogonalization.
+        self.inner_basis = _Behind(self.basis, len(form.lifts))
+        self._test = self.basis if galerkin else Panels(form.space)
         for term in slow_terms(fom):
             warn(_slow(term))
         try:
-            self._bound = GrowingBound.of(fom, galerkin)
+            self._bound = GrowingBound.of(form, galerkin)
         except NoBound as reason:
             self._bound = None
             warn(f"the reduced model gets no error bound: {reason}")
+        if form.assumed:
+            mu = fom.parameters.grid(1)[0]
+            form.confirm(fom.solve(mu), mu)
 
-        parts = dict(fom._coercive)
-        for name in ("initial", "dirichlet"):
-            if name in parts and fom.product is not None:
-                parts[name] = ComposedOperator(fom.product, parts[name])
+        parts = dict(form.parts)
+        if "guess" in parts:
+            parts["guess"] = _start_of(fom, parts["guess"])
+        for name in parts.keys() & {"initial", "guess"}:
+            # Their coefficients are inner products; those of the liftings come from the constraint.
+            terms = (Term(c, self._without_lifts(term)) for c, term in expand(parts[name]))
+            parts[name] = compose(form.product, from_terms(terms))
         bases = {"test": self._test, "trial": self.basis, None: None}
         self._sums = {
             name: GrowingSum(part, *(bases[side] for side in fom._SIDES[name]))
@@ -103,27 +121,38 @@ class Projection:
         self._mass = self._sums.get("mass")
         if self._mass and self._bound and not galerkin:
             self._mass = GrowingSum(parts["mass"], self.basis, self.basis)
-        self.append(self._lifts, self._lifts)
+        #: The corrections that the outputs of a reduced model have, and keep.
+        self.inherited = model._duals if isinstance(model, ReducedModel) else ()
+        self._crosses = [GrowingSum(dual.operator, None, self.basis) for dual in self.inherited]
+        self.append(form.lifts, form.lifts)
+
+    def fitting(self, size: int | None) -> int | None:
+        """Check a size against the number of liftings."""
+        return (
+            None if size is None else fitting_size(size, len(self.form.lifts), self.fom.dirichlet)
+        )
 
     def room(self, size: int | None) -> int | None:
         """Return how many vectors may still be added to reach a size."""
-        require_room(size, len(self._lifts))
         return None if size is None else size - len(self.basis)
 
     def homogeneous(self, x: Vectors) -> Vectors:
         """Subtract the liftings, so that the given unknowns are zero; drop what is then zero."""
-        if not len(self._lifts):
-            return self.fom._cleared(x)
-        product = self.fom.product
-        rest = self.fom._cleared(x - self._lifts @ self._lifts.inner(x, product))
-        noise = np.maximum(RANK_TOLERANCE * x.norm(product), round_off(x, product))
-        return rest[rest.norm(product) > noise]
+        rest = self.form.homogeneous(x)
+        return rest[rest.norm(self.form.product) > self.noise(x)] if len(self.form.lifts) else rest
+
+    def noise(self, x: Vectors) -> Array:
+        """Return the norm below which a part of each vector, off the boundary, is round-off."""
+        form = self.form
+        inside = form.cleared(x)
+        sizes = np.minimum(x.norm(form.product), inside.norm(form.product))
+        return np.maximum(RANK_TOLERANCE * sizes, round_off(inside, form.product))  # type: ignore[no-any-return]
 
     def after_lifts(self, vectors: Vectors) -> Vectors:
-        return concat([self._lifts, vectors]) if len(self._lifts) else vectors
+        return concat([self.form.lifts, vectors]) if len(self.form.lifts) else vectors
 
     def new_in(self, vectors: Vectors) -> Vectors:
-        return self.fom._cleared(extend(self.basis, self.homogeneous(vectors), self.fom.product)[0])
+        return extend(self.inner_basis, self.homogeneous(vectors), self.form.product)[0]
 
     def extend(self, vectors: Vectors) -> int:
         """Add what is new in some vectors, and return by how many the basis grew."""
@@ -136,7 +165,7 @@ class Projection:
 
     def append(self, trial: Vectors, test: Vectors) -> None:
         """Add vectors that are orthonormal to each other and to the bases."""
-        sums = list(dict.fromkeys(filter(None, [*self._sums.values(), self._mass])))
+        sums = list(dict.fromkeys(filter(None, [*self._sums.values(), self._mass, *self._crosses])))
         in_residual = [self._sums[name] for name in ("operator", "mass") if name in self._sums]
         terms = sum(len(part.matrices) for part in in_residual)
         for block in chunks(len(trial), max(1, _IMAGES // max(terms, 1))):
@@ -149,22 +178,80 @@ class Projection:
             images = {part: part.add_columns(v) for part in sums}
             if self._bound is not None:
                 self._bound.add([image for part in in_residual for image in images[part]])
+                self._bound.add_round_off(v)
 
     def reduced(self, basis: Vectors | None = None, history: History | None = None) -> ReducedModel:
         """Return the reduced model as it stands."""
-        fom = self.fom
-        model = fom._with_parts(
-            {name: part.reduced() for name, part in self._sums.items()},
-            np.arange(len(self._lifts)),
+        fom, galerkin = self.fom, self._test is self.basis
+        solver = fom.solver.with_(solver=Dense()) if isinstance(fom.solver, Newton) else Dense()
+        model = fom.with_(
+            **{name: part.reduced() for name, part in self._sums.items()},
+            dirichlet=self._dirichlet(),
             product=None,
             products=None,
             geometry=None,
-            coercivity=fom.coercivity if self._test is self.basis else None,
-            solver=fom.solver.with_(solver=Dense()) if isinstance(fom.solver, Newton) else Dense(),
+            coercivity=self.form.coercivity if galerkin else None,
+            solver=solver,
         )
-        masses = self._mass.matrices if self._mass else []
-        estimator = None if self._bound is None else self._bound.estimator(self.basis, masses)
-        return ReducedModel(model, basis, history or History())._bounded_by(estimator)
+        model = model._as_proven() if self.form.proven else model
+        return ReducedModel(model, basis, history or History())._bounded_by(self._estimator())
+
+    def _estimator(self) -> Estimator | None:
+        if self._bound is None:
+            return None
+        bound = self._bound.estimator(self._initial_error, self._sums["operator"].matrices)
+        if not self.inherited or not isinstance(bound, CoerciveBound):
+            return bound
+        pairs = zip(self.inherited, self._crosses, strict=True)
+        duals: list[Dual] = [d.with_(operator=c.reduced(), inherited=True) for d, c in pairs]
+        return PrimalDualBound(bound, tuple(duals))
+
+    def _dirichlet(self) -> Dirichlet | None:
+        """The coefficients of the liftings are the reduced model's own given values."""
+        liftings, given = self.form.liftings, self.fom.dirichlet
+        if liftings is None or (given is None and not len(liftings.vectors)):
+            return None
+        kind = FoundDirichlet if given is None else type(given)
+        return kind(np.arange(len(liftings.vectors)), liftings.reduced_values())
+
+    def _initial_error(self) -> InitialError:
+        form, masses = self.form, self._mass.matrices if self._mass else []
+        initial = concat(form.columns("initial"))
+        rest, inside = extend(self.inner_basis, form.homogeneous(initial), form.product, NEGLIGIBLE)
+        lifted = form.liftings.coefficients(initial) if form.liftings else inside[:0]
+        bordered = []
+        for (_, term), inner in zip(expand(form.parts["mass"]), masses, strict=True):
+            image = apply(term, rest)
+            side = self.basis.inner(image)
+            # The sum is Hermitian, so only the real part of its form counts, and one side will do.
+            bordered.append(np.block([[inner, 2 * side], [0 * side.T, rest.inner(image)]]))
+        thetas = [tuple(c for c, _ in expand(form.parts[name])) for name in ("initial", "mass")]
+        coordinates, stacked = read_only(np.vstack([lifted, inside])), read_only(np.array(bordered))
+        return InitialError(form.parameters, thetas[0], coordinates, thetas[1], stacked)
+
+    def _without_lifts(self, column: Operator) -> Operator:
+        form = self.form
+        if form.constraint is None or form.liftings is None:
+            return column
+        if is_constant(column):
+            return ColumnOperator(form.homogeneous(apply(column, UNIT)))
+        return compose(form.constraint.mask, column)
+
+
+class _Behind(Panels):
+    """The vectors of a growing basis from some position on, without a copy of them."""
+
+    def __init__(self, basis: Panels, start: int) -> None:
+        self.space, self._basis, self._start = basis.space, basis, start
+
+    def __len__(self) -> int:
+        return len(self._basis) - self._start
+
+    def inner(self, other: Vectors) -> Array:
+        return self._basis.inner(other)[self._start :]
+
+    def __matmul__(self, coefficients: Array) -> Vectors:
+        return self._basis @ np.pad(coefficients, ((self._start, 0), (0, 0)))
 
 
 def equations_of(model: Any) -> Equations:
@@ -178,16 +265,16 @@ def equations_of(model: Any) -> Equations:
     return equations
 
 
-def _liftings(fom: Equations) -> Vectors:
-    """Continue the Dirichlet values inward, orthogonally to all vectors that have none."""
-    if fom._constraint is None:
-        return zeros(fom.space, 0)
-    terms = [term for _, term in expand(fom._constraint.values)]
-    if not all(map(is_constant, terms)):
-        raise AbilityError("Dirichlet values must be affine to be lifted; call deim first")
-    values = concat([apply(term, UNIT) for term in terms])
-    inward = riesz(fom, weigh(fom.product, values))
-    return orthonormalize(values - inward, product=fom.product)
+def _start_of(fom: Equations, guess: Operator) -> Operator:
+    """Return what a reduced Newton iteration is to start from, before it is projected.
+
+    A guess need not lie near the basis, and its projection may leave the domain of a term such as
+    ``1 / u``. The solution that it leads to does lie near it.
+    """
+    if not fom.operator.linear and not parameters_of(guess):
+        with contextlib.suppress(SolverError):
+            return ColumnOperator(fom.solve(fom.parameters.grid(1)[0]))
+    return guess
 
 
 def _slow(term: SlowTerm) -> str:

@@ -12,21 +12,24 @@ from morfunc._base.checks import Array, describe, warn
 from morfunc._base.files import PathLike, reading
 from morfunc._base.pools import Pool
 from morfunc._base.progress import ProgressOption, Report, reporting
+from morfunc._base.record import cached
 from morfunc._base.threads import serial_blas
 from morfunc.errors import InputError, InputTypeError
-from morfunc.linalg.orthogonal import RANK_TOLERANCE
 from morfunc.linalg.svd import Truncation, decompose
 from morfunc.models.history import History
 from morfunc.models.reduced import ReducedModel
-from morfunc.parameters.samples import Mu
+from morfunc.parameters.samples import Mu, Samples
 from morfunc.protocols import Model
 from morfunc.reduction.checkpoint import Checkpoint
 from morfunc.reduction.criteria import Points, choose_criterion
 from morfunc.reduction.duals import PrimalDualProjection
+from morfunc.reduction.fields import fields_of, weakest_share
+from morfunc.reduction.limits import MEASURES, Limits, priorities
 from morfunc.reduction.projection import Projection, equations_of
 from morfunc.reduction.snapshots import Training, solve
-from morfunc.reduction.steps import Limits, Steps
-from morfunc.vectors.array import Vectors, weigh
+from morfunc.reduction.steps import Steps
+from morfunc.reduction.sweep import sweep
+from morfunc.vectors.array import Vectors, concat, weigh
 
 #: A snapshot brings the error at its own parameter down to round-off. If that is not even this
 #: fraction of the error before, it was round-off already, and the new vector is noise.
@@ -35,6 +38,13 @@ _GAIN = 0.25
 _FAR = 1e-2
 #: A mode this far below the first is not worth a place in the basis yet.
 _SIGNIFICANT = 1e-4
+#: One mode need not help. But once a trajectory is in the basis to this fraction, a search on which
+#: so many steps in a row leave this much of their own errors has met the solver's noise.
+_NEARLY_IN, _PATIENCE, _STALLED = 1e-4, 8, 0.9
+#: A bound within this factor of its floor is round-off.
+_DROWNED = 2
+#: Solutions from which the weights of the fields of a model are taken.
+_WEIGHINGS = 3
 #: Of the errors this close to the largest, the first is taken. So rounding, which differs with the
 #: pool and the number of ranks, does not decide between parameters that mirror each other.
 _TIE = 1e-9
@@ -60,7 +70,7 @@ class Search:
         self.model, self._progress, self._pool = model, progress, pool
         space = equations_of(model).space
         # Read first: with several ranks, none then writes before all have read.
-        self._checkpoint = None if checkpoint is None else Checkpoint(checkpoint, space)
+        self._checkpoint = None if checkpoint is None else Checkpoint(checkpoint, space).latest()
         self.projection = PrimalDualProjection(model) if dual else Projection(model)
         self.criterion = choose_criterion(criterion, self.projection, dual)
         #: What a checkpoint must share with this search.
@@ -77,51 +87,72 @@ class Search:
         #: Whether the last `errors` looked at the whole training set.
         self.whole = True
         self._last: tuple[int, Vectors] | None = None
+        #: What the latest steps on trajectories left of their own errors, as fractions.
+        self._left: list[float] = []
 
     def points(self, training: Training) -> Points:
         return Points(self.model, training, self.criterion, self._progress, self._pool)
 
     def run(self, limits: Limits, start: ReducedModel | None) -> ReducedModel:
-        self.projection.room(limits.size)
+        self.limits = limits = limits._replace(size=self.projection.fitting(limits.size))
         self.settings["modes"] = limits.modes
         # Between the short calls of a step, idle BLAS threads would spin on the cores of the sweep.
         threads = serial_blas() if self.projection.fom._sparse else nullcontext()
         with threads, reporting(self._progress, self.name, limits.size) as report:
             try:
-                return self._result(self._search(limits, self._begin(limits, start), report))
+                if limits.both and limits.accuracy:
+                    self.limits = limits._replace(accuracy=limits.accuracy * self._share)
+                reason, errors = self._search(self._begin(start), report)
+                self._review(reason, errors)
+                return self._result(reason)
             except KeyboardInterrupt as interrupt:
                 if self.steps.rom:
                     vars(interrupt)["rom"] = self._result("interrupt")
                     interrupt.add_note("The reduced model so far is this exception's `rom`.")
                 raise
 
-    def _search(self, limits: Limits, errors: Array, report: Report) -> str:
+    def _search(self, errors: Array, report: Report) -> tuple[str, Array]:
         """Add the solution that is approximated worst, until there is a reason to stop."""
-        projection, doubt = self.projection, False
+        limits, stagnated = self.limits, False
         while True:
-            n = len(projection.basis)
-            if not self.whole and (doubt or limits.reached(n, self.largest(errors), self._first)):
+            n = len(self.projection.basis)
+            if not self.whole and (stagnated or limits.reached(n, self.judged(errors))):
                 errors = self.errors(whole=True)
             self._record(errors)
-            report(n, float(errors.max()))
-            if reason := limits.reached(n, self.largest(errors), self._first):
-                return reason
-            worst, checked = _worst(errors), self.whole
-            mu, solution = self._snapshot(worst, limits.size)
-            room = min(limits.modes, projection.room(limits.size) or limits.modes)
-            doubt = not projection.extend(_directions(solution, projection, room))
-            if not doubt:
-                projection.enrich(mu)
-                before, errors = errors[worst], self._measured(including=worst)
-                doubt = len(solution) == 1 and errors[worst] > _GAIN * before
-                self.steps.selected.append(mu._array)
+            report(n, float(errors["criterion"].max()))
+            if reason := limits.reached(n, self.judged(errors)):
+                return reason, errors
+            checked = self.whole
+            after, stagnated = self._step(errors)
             # Only the worst parameter of the whole set can show that nothing is left to gain.
-            if doubt and checked:
-                self._suspect_snapshots(errors)
-                return "rank"
+            if stagnated and checked:
+                return "rank", errors
+            errors = after
+
+    def _step(self, errors: Array) -> tuple[Array, bool]:
+        """Extend the basis at the worst parameter; return the errors, and if it was in vain."""
+        projection, relative = self.projection, self.is_relative(errors)
+        before = priorities(errors, relative)
+        if not before[worst := _worst(before)]:
+            return errors, True
+        mu, solution = self._snapshot(worst)
+        room = min(self.limits.modes, projection.room(self.limits.size) or self.limits.modes)
+        directions, missed = _directions(solution, projection, room)
+        if not projection.extend(directions):
+            return errors, True
+        projection.enrich(mu)
+        errors = self._measured(including=worst)
+        self.steps.selected.append(mu._array)
+        left = float(priorities(errors, relative)[worst] / before[worst])
+        if len(solution) == 1:
+            return errors, left > _GAIN
+        self._left = [*self._left, left][-_PATIENCE:] if missed < _NEARLY_IN else []
+        stalled = len(self._left) == _PATIENCE and min(self._left) > _STALLED
+        drowned = left > _STALLED and errors[worst]["error"] < _DROWNED * errors[worst]["floor"]
+        return errors, bool(stalled or drowned)
 
     def errors(self, *, whole: bool = False, including: int | None = None) -> Array:
-        """Return the criterion at every training parameter, for `rom`.
+        """Return the `MEASURES` at every training parameter, for `rom`.
 
         A lazy search may leave some out as zero, unless told to look at them.
         """
@@ -129,9 +160,12 @@ class Search:
             [points.errors(self.rom, self.projection) for points in self.training]
         )
 
-    def largest(self, errors: Array) -> float:
-        """Return what the tolerances are compared with."""
-        return float(errors.max())
+    def judged(self, errors: Array) -> Array:
+        """Return all measures that the limits apply to."""
+        return errors
+
+    def is_relative(self, errors: Array) -> bool:
+        return self.limits.is_relative(self.judged(errors))
 
     def validated(self) -> float:
         return np.nan
@@ -150,62 +184,116 @@ class Search:
         self.rom = self.projection.reduced()
         return self.errors(including=including)
 
-    def _begin(self, limits: Limits, start: ReducedModel | None) -> Array:
+    def _begin(self, start: ReducedModel | None) -> Array:
+        taken = None
         if self._checkpoint and self._checkpoint.state:
-            return self._restored(self._checkpoint, limits.size)
+            basis = self._checkpoint.basis(self.settings)
+            if (errors := self._restored(self._checkpoint, basis)) is not None:
+                return errors
+            taken, self._checkpoint = basis, self._checkpoint.sequel()
+        # Until it is known, no criterion counts as having fallen from it.
+        self.limits = self.limits._replace(first=0.0)
         errors = self._measured()
-        self._first = self.largest(errors)
-        if start is None:
-            return errors
-        self._take_over(start, limits.size)
-        return self._measured()
+        self.limits = self.limits._replace(first=float(self.judged(errors)["criterion"].max()))
+        if taken is not None:
+            self.projection.extend(taken)
+        elif start is not None:
+            self._take_over(start, self.limits.size)
+        return errors if taken is None and start is None else self._measured()
 
     def _record(self, errors: Array) -> None:
-        self.steps.add(self.rom, float(errors.max()), self.whole, self.validated())
+        criterion = errors["criterion"]
+        self.steps.add(self.rom, float(criterion.max()), self.whole, self.validated())
         if self._checkpoint:
-            state = {"first": self._first, "errors": errors, "probes": self._probes(errors)}
-            state |= self.steps.state() | self.state()
+            state = {"first": self.limits.first, "errors": criterion, "left": self._left}
+            state |= {"probes": self._probes(criterion)} | self.steps.state() | self.state()
             self._checkpoint.write(self.settings, state, self.projection.basis)
 
     def _probes(self, errors: Array) -> Array:
         """Measure at a few parameters, by which a checkpoint knows its model again."""
         indices = [_worst(errors), *np.linspace(0, len(errors) - 1, _PROBES).astype(int).tolist()]
         places = map(self._locate, indices)
-        return np.array([p.errors(self.rom, self.projection, np.array([i])) for p, i in places])
+        found = [p.errors(self.rom, self.projection, np.array([i])) for p, i in places]
+        return np.array(found)["criterion"]
 
-    def _restored(self, checkpoint: Checkpoint, size: int | None) -> Array:
-        projection, state = self.projection, checkpoint.state
-        basis = checkpoint.basis(self.settings)
+    def _restored(self, checkpoint: Checkpoint, basis: Vectors) -> Array | None:
+        """Resume. Return `None` if the checkpoint's bounds may be those of an earlier release."""
+        size, state = self.limits.size, checkpoint.state
         if size is not None and len(basis) > size:
             raise InputError(
                 f"the checkpoint has {len(basis)} vectors, more than size={size}; resume with that "
                 "size, and truncate the result"
             )
         with reading(checkpoint.path):
-            self._first, errors = float(state["first"]), state["errors"]
+            first, known = float(state["first"]), state["errors"]
             steps, selected = Steps.of(state), self.rom.parameters.samples(state["selected"])
+        if mismatch := self._replay(basis, selected, state):
+            if "left" in state:
+                raise checkpoint.foreign(mismatch)
+            warn(
+                f"the checkpoint is from an earlier release, and {mismatch}. The search starts "
+                "anew from its vectors, and keeps its state in a folder inside that one"
+            )
+            self.projection = type(self.projection)(self.model)
+            return None
+        self.limits, self._left = self.limits._replace(first=first), list(state.get("left", []))
+        self.steps, steps.rom, self.whole = steps, self.rom, steps.rows[-1].checked
+        # The probes are few, so no decision rests on the errors in the file.
+        errors = np.zeros(len(known), MEASURES)
+        among = np.arange(len(known)) if self.whole else np.flatnonzero(known)
+        errors[among] = self.training[0].errors(self.rom, self.projection, among)
+        return errors
+
+    def _replay(self, basis: Vectors, selected: Samples, state: Mapping[str, Any]) -> str | None:
+        """Project onto the basis of a checkpoint, and tell how its model differs, if it does."""
+        projection, form = self.projection, self.projection.form
         new = basis[len(projection.basis) :]
         # A bound holds for any orthonormal basis that keeps clear of the given unknowns.
-        cleared, product = projection.fom._cleared(new), projection.fom.product
-        overlaps = [cleared.gramian(product) - np.eye(len(new)), (new - cleared).norm(product)]
+        cleared = form.cleared(new)
+        overlaps = [
+            cleared.gramian(form.product) - np.eye(len(new)),
+            (new - cleared).norm(form.product),
+        ]
         if max(abs(overlap).max(initial=0) for overlap in overlaps) > _SAME:
-            raise checkpoint.foreign("its model has another product or other boundary values")
-        projection.append(new, new)
+            return "its model has another product or other boundary values"
+        projection.append(cleared, cleared)
         for mu in selected:
             projection.enrich(mu)
-        self.rom, self.whole = projection.reduced(), steps.rows[-1].checked
+        self.rom = projection.reduced()
         self.restore(state)
-        if not np.allclose(self._probes(errors), state["probes"], _SAME, _NOISE * self._first):
-            raise checkpoint.foreign("its model has other errors")
-        self.steps, steps.rom = steps, self.rom
-        return errors  # type: ignore[no-any-return]
+        probes = self._probes(state["errors"])
+        same = np.allclose(probes, state["probes"], _SAME, _NOISE * state["first"])
+        return None if same else "its model has other errors"
 
-    def _suspect_snapshots(self, errors: Array) -> None:
-        if errors.max() > _FAR * self._first and self.training[0].given:
+    @cached
+    def _share(self) -> float:
+        """The fraction of a solution's norm that its weakest field has."""
+        form, points = self.projection.form, self.training[0]
+        if (fields := fields_of(form)) is None:
+            return 1.0
+        chosen = np.random.default_rng(0).permutation(len(points.samples))[:_WEIGHINGS].tolist()
+        solutions = [points.solution(i) or solve(self.model, 1, points.samples[i]) for i in chosen]
+        return weakest_share(form, fields, concat(solutions))
+
+    def _review(self, reason: str, errors: Array) -> None:
+        """Warn if the search has ended by itself, and is far from the solution."""
+        largest, first = errors["criterion"].max(), self.limits.first
+        if reason == "rank" and largest > _FAR * first and self.training[0].given:
             warn(
-                f"the basis cannot grow, though the largest error is still {errors.max():.1e} of "
-                f"{self._first:.1e} at first; are the snapshots those of another model?"
+                f"the basis cannot grow, though the largest error is still {largest:.1e} of "
+                f"{first:.1e} at first; are the snapshots those of another model?"
             )
+        elif reason in ("rtol", "accuracy", "rank"):
+            measures = self.judged(errors).copy()
+            if self.criterion == "output" and reason == "rtol" and not self.limits.both:
+                # Such a search is not after the solution, but after its outputs.
+                found = sweep(self.rom, self.training[0].samples, estimates=False, progress=False)
+                measures["error"], measures["norm"] = (
+                    measures["criterion"],
+                    abs(found.outputs).max(),
+                )
+            if doubt := self.limits.doubt(reason, measures, self._share):
+                warn(doubt)
 
     def _locate(self, index: int) -> tuple[Points, int]:
         for points in self.training:
@@ -214,12 +302,14 @@ class Search:
             index -= len(points.samples)
         return points, index
 
-    def _snapshot(self, index: int, steps: int | None) -> tuple[Mu, Vectors]:
+    def _snapshot(self, index: int) -> tuple[Mu, Vectors]:
         points, position = self._locate(index)
         mu = points.samples[position]
         # POD-greedy often selects one parameter several times in a row.
         if self._last is None or self._last[0] != index:
-            self._last = (index, points.solution(position) or solve(self.model, steps, mu))
+            solution = points.solution(position) or solve(self.model, self.limits.size, mu)
+            self.projection.form.confirm(solution, mu)
+            self._last = (index, solution)
         return mu, self._last[1]
 
     def _take_over(self, start: ReducedModel, size: int | None) -> None:
@@ -251,12 +341,19 @@ def _worst(errors: Array) -> int:
     return int((errors >= (1 - _TIE) * errors.max()).argmax())
 
 
-def _directions(solution: Vectors, projection: Projection, count: int) -> Vectors:
-    """Return a single solution, or the leading modes of a trajectory's distance to the basis."""
+def _directions(solution: Vectors, projection: Projection, count: int) -> tuple[Vectors, float]:
+    """Return a single solution, or the leading modes of a trajectory's distance to the basis.
+
+    For a trajectory, the number is the first singular value of that, over its own norm.
+    """
     if len(solution) == 1:
-        return solution
-    basis, product = projection.basis, projection.fom.product
-    missed = solution - basis @ basis.inner(weigh(product, solution))
+        return solution, 1.0
+    basis, product = projection.inner_basis, projection.form.product
+    inside = projection.form.homogeneous(solution)
+    missed = inside - basis @ basis.inner(weigh(product, inside))
     found = decompose(missed, Truncation(count, _SIGNIFICANT, 0.0), product)[0]
-    noise = RANK_TOLERANCE * np.hypot.reduce(solution.norm(product))
-    return found.modes[found.singular_values > noise]
+    noise, size = (
+        np.hypot.reduce(norms) for norms in (projection.noise(solution), inside.norm(product))
+    )
+    values = found.singular_values
+    return found.modes[values > noise], float(values.max(initial=0) / (size or 1))

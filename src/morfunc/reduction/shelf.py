@@ -40,7 +40,9 @@ class Shelf:
         if isinstance(subject, Equations):
             # Compression depends on the product, and covers the terms of the outputs too.
             names = (*_DECISIVE, *(() if compress is None else ("product", "outputs")))
-            subject = [getattr(subject, name, None) for name in names]
+            # A guess chooses among solutions. Without one, the digest is that of every release.
+            guess = getattr(subject, "guess", None)
+            subject = [getattr(subject, name, None) for name in names] + [guess] * bool(guess)
         try:
             whole = [key, compress, [space.dim for space in spaces], subject]
             self._model = fingerprint(whole, shallow=key is not None)

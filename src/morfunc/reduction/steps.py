@@ -1,4 +1,4 @@
-"""The steps that a greedy search has taken, and when it is to take no more."""
+"""The steps that a greedy search has taken."""
 
 from __future__ import annotations
 
@@ -7,41 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from morfunc._base.checks import Array, as_count, as_tolerance
+from morfunc._base.checks import Array
 from morfunc.models.history import History
 from morfunc.models.reduced import ReducedModel
 from morfunc.parameters.space import ParameterSpace
-
-#: The relative tolerance of a search that was given no limit at all.
-_DEFAULT_RTOL = 1e-6
-
-
-class Limits(NamedTuple):
-    size: int | None
-    rtol: float | None
-    atol: float | None
-    #: The most vectors that one step adds.
-    modes: int
-
-    @classmethod
-    def checked(
-        cls, size: int | None, rtol: float | None, atol: float | None, modes: int
-    ) -> Limits:
-        if size is None and rtol is None and atol is None:
-            rtol = _DEFAULT_RTOL
-        return cls(
-            None if size is None else as_count(size, "size"),
-            None if rtol is None else as_tolerance(rtol, "rtol"),
-            None if atol is None else as_tolerance(atol, "atol"),
-            as_count(modes, "modes", minimum=1),
-        )
-
-    def reached(self, size: int, error: float, first: float) -> str | None:
-        if self.atol is not None and error <= self.atol:
-            return "atol"
-        if self.rtol is not None and error <= self.rtol * first:
-            return "rtol"
-        return "size" if self.size is not None and size >= self.size else None
 
 
 class Row(NamedTuple):

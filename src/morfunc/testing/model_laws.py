@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from morfunc._base.checks import Array
-from morfunc.models.lifting import solver_for
+from morfunc.boundary.constraint import solver_for
 from morfunc.models.parts import outputs_of
 from morfunc.models.reduced import ReducedModel
 from morfunc.models.stationary import StationaryModel
@@ -108,8 +108,10 @@ def equations(s: _Subject, case: Case) -> None:
     """The solution satisfies the model's equations, and the output is that of the solution."""
     model, mu = s.stationary(), s.mu(case)
     u, load = s.model.solve(mu), apply(model.rhs, UNIT, mu)
-    residual = model._cleared(load - apply(model.operator, u, mu)).norm()[0]
-    scale = load.norm()[0] + apply(model.operator, u * 0, mu).norm()[0]
+    residual = load - apply(model.operator, u, mu)
+    residual = (model._constraint.cleared(residual) if model._constraint else residual).norm()[0]
+    start = u * 0 if model.guess is None else apply(model.guess, UNIT, mu)
+    scale = load.norm()[0] + apply(model.operator, start, mu).norm()[0]
     allowed = _SOLVED * scale + 100 * rounding(lambda v: apply(model.operator, v, mu), u)
     expect(residual <= allowed, f"the residual is {residual:.1e}, of {scale:.1e}")
     if not getattr(s.model, "_corrected", False):
@@ -124,9 +126,9 @@ def coercivity(s: _Subject, case: Case) -> None:
     bound = model.coercivity(mu)
     expect(bound > 0, f"the bound is {bound}")
     # Inverse iteration leans toward the vectors for which the operator is weakest.
-    operator = assemble(model._coercive["operator"], mu)
-    solve = solver_for(operator, model.solver, model._constraint)
-    tried = [model._cleared(model.solve(mu))]
+    operator, form = assemble(model.operator, mu), model._formulation
+    solve = solver_for(operator, model.solver, form.constraint)
+    tried = [form.cleared(model.solve(mu))]
     for _ in range(8):
         last = tried[-1] / (tried[-1].norm()[0] or 1)
         tried.append(solve(weigh(model.product, last), None, None))

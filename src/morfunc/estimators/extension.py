@@ -1,0 +1,65 @@
+"""Extending an energy product from the free unknowns to the fixed ones.
+
+Errors do not see how that is done, but liftings and the norm of a solution do. With the operator's
+own coupling `C` to the boundary, liftings are smooth. Then ``[[E, C], [Cᴴ, D]]`` is definite if
+``E > C D⁻¹ Cᴴ``, and the smallest such `D` gives a constant the least weight.
+"""
+
+from __future__ import annotations
+
+import contextlib
+
+import numpy as np
+import scipy.sparse
+
+from morfunc.boundary.constraint import MatrixConstraint
+from morfunc.boundary.formulation import Formulation
+from morfunc.boundary.masked import MaskedOperator
+from morfunc.errors import InputError
+from morfunc.estimators.definiteness import smallest_ratio
+from morfunc.operators.base import UNIT, apply, expand, is_constant
+from morfunc.operators.fixed import assemble
+from morfunc.operators.matrix import MatrixOperator, explicit
+from morfunc.operators.product import as_product
+from morfunc.parameters.samples import Mu
+from morfunc.protocols import Operator
+from morfunc.vectors.array import Vectors
+
+#: `D` is the smallest that will do, divided by this.
+_MARGIN = 0.8
+
+
+def on_all_unknowns(form: Formulation, energy: Operator, reference: Mu, probe: Vectors) -> Operator:
+    """Return a product that agrees with `energy` on vectors that have no boundary values."""
+    constraint = form.constraint
+    if constraint is None:
+        return energy
+    inner, count = explicit(energy), len(constraint.dofs)
+    if not isinstance(constraint, MatrixConstraint) or inner is None:
+        # All of the boundary weighs as much as a typical unknown.
+        weight = (probe.norm(energy) / (probe.norm()[0] or 1))[0] ** 2 / max(count, 1) or 1.0
+        if isinstance(constraint, MatrixConstraint):
+            pick = constraint.restriction
+            return pick.H @ energy @ pick + weight * constraint.boundary
+        return MaskedOperator(energy, constraint.dofs, float(weight))
+
+    pick, diagonal = constraint.restriction.matrix, inner.matrix.diagonal().real
+    weights = np.full(count, diagonal.min(initial=np.inf) / max(count, 1) if len(diagonal) else 1)
+    spread = pick.T @ scipy.sparse.csr_array(inner.matrix) @ pick
+    edge = constraint.boundary.matrix[:, constraint.dofs]
+    whole = explicit(assemble(form.parts["operator"], reference))
+    values = expand(constraint.values)
+    lifted = any(not is_constant(t) or apply(t, UNIT).amax()[1].any() for _, t in values)
+    if whole is not None and lifted and len(diagonal):
+        coupling = scipy.sparse.csr_array(pick @ whole.matrix @ edge)
+        # Each of these has the units of its own unknown.
+        natural = abs(coupling).power(2).T @ (1 / diagonal)
+        scaled = coupling @ scipy.sparse.diags_array(np.where(natural > 0, natural, np.inf) ** -0.5)
+        pull = MatrixOperator(scaled @ scaled.conj().T)
+        if natural.any() and (found := smallest_ratio(energy, pull, probe, _MARGIN)):
+            own = np.where(natural > 0, natural / found[0], weights)
+            side = pick.T @ coupling @ edge.T
+            coupled = spread + side + side.conj().T + scipy.sparse.diags_array(edge @ own)
+            with contextlib.suppress(InputError):
+                return as_product(MatrixOperator(coupled, solver=inner.solver), form.space)
+    return MatrixOperator(spread + scipy.sparse.diags_array(edge @ weights), solver=inner.solver)
