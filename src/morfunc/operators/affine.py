@@ -28,6 +28,7 @@ from morfunc.operators.base import (
 from morfunc.operators.convert import as_operator
 from morfunc.operators.fixed import assemble, jacobian, restricted
 from morfunc.operators.matrix import explicit
+from morfunc.operators.real_linear import RealLinearOperator, real_linear_sum
 from morfunc.parameters.coefficients import Coefficients, split
 from morfunc.parameters.expressions import Expression, as_expression, times
 from morfunc.parameters.samples import Mu
@@ -179,6 +180,8 @@ def weighted_sum(weights: Array, operators: list[Operator]) -> Operator:
     """Add operators that have no parameters, natively if the solver they come from can."""
     if len(operators) == 1 and weights[0] == 1:
         return operators[0]
+    if any(isinstance(op, RealLinearOperator) for op in operators):
+        return real_linear_sum(weights, operators) or AffineOperator(weights.tolist(), operators)
     if all(map(is_constant, operators)):
         natives = (explicit(op) or op for op in operators)
         native: Any = next((op for op in natives if hasattr(op, "assemble_lincomb")), None)

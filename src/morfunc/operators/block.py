@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
-from morfunc._base.checks import Array, describe
+from morfunc._base.checks import Array, Matrix, describe
 from morfunc._base.record import cached, record
 from morfunc.errors import InputError
 from morfunc.operators.affine import regrouped, weighted_sum
@@ -27,7 +27,8 @@ from morfunc.operators.base import (
 from morfunc.operators.composed import AdjointOperator, ComposedOperator
 from morfunc.operators.convert import as_operator
 from morfunc.operators.fixed import assemble, jacobian
-from morfunc.operators.matrix import MatrixOperator, explicit, first_solver
+from morfunc.operators.matrix import MatrixOperator, first_solver
+from morfunc.operators.real_linear import RealLinearOperator, halves
 from morfunc.parameters.samples import Mu
 from morfunc.parameters.space import ParameterSpace, gather
 from morfunc.protocols import Operator, VectorSpace
@@ -201,17 +202,28 @@ class BlockOperator(BaseOperator):
     def _with(self, entries: Iterable[Entry]) -> Operator:
         """Return the operator with other blocks; as one matrix, if they all are matrices."""
         result = BlockOperator(tuple(entries), self._columns, self._rows)
-        matrices = [m for _, _, op in result._entries if (m := explicit(op)) is not None]
-        stacked = isinstance(self._rows, NumpySpace) and isinstance(self._columns, NumpySpace)
-        if not stacked or len(matrices) != len(result._entries):
+        if not (isinstance(self._rows, NumpySpace) and isinstance(self._columns, NumpySpace)):
             return result
+        blocks = [op for _, _, op in result._entries]
+        pairs = [pair for pair in map(halves, blocks) if pair is not None]
+        if len(pairs) != len(blocks):
+            return result
+        places = [(i, j) for i, j, _ in result._entries]
+        plain = self._stacked(places, [a.matrix for a, _ in pairs])
+        matrix = MatrixOperator._of(plain, first_solver([a for a, _ in pairs]))
+        if all(b is None for _, b in pairs):
+            return matrix
+        return RealLinearOperator(matrix, self._stacked(places, [b for _, b in pairs]))
+
+    def _stacked(self, places: list[tuple[int, int]], matrices: list[Matrix | None]) -> Matrix:
         grid = [
             [scipy.sparse.csr_array((row.dim, column.dim)) for column in self._columns.spaces]
             for row in self._rows.spaces
         ]
-        for (i, j, _), matrix in zip(result._entries, matrices, strict=True):
-            grid[i][j] = scipy.sparse.csr_array(matrix.matrix)
-        return MatrixOperator._of(scipy.sparse.block_array(grid), first_solver(matrices))
+        for (i, j), matrix in zip(places, matrices, strict=True):
+            if matrix is not None:
+                grid[i][j] = scipy.sparse.csr_array(matrix)
+        return scipy.sparse.block_array(grid, format="csr")
 
 
 @record

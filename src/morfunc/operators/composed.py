@@ -24,6 +24,7 @@ from morfunc.operators.base import (
 from morfunc.operators.convert import as_operator
 from morfunc.operators.fixed import assemble, jacobian, restricted
 from morfunc.operators.matrix import MatrixOperator, explicit, first_solver
+from morfunc.operators.real_linear import RealLinearOperator, real_linear_product
 from morfunc.parameters.coefficients import conjugate
 from morfunc.parameters.expressions import ONE
 from morfunc.parameters.samples import Mu
@@ -105,6 +106,10 @@ class ComposedOperator(BaseOperator):
 
 
 def _multiply(outer: Operator, inner: Operator) -> Operator:
+    if isinstance(outer, RealLinearOperator) or isinstance(inner, RealLinearOperator):
+        return real_linear_product(outer, inner, _MAX_OUTER_PRODUCT) or ComposedOperator(
+            outer, inner
+        )
     a, b = explicit(outer), explicit(inner)
     if a is not None and b is not None:
         thin = a.source.dim < min(a.range.dim, b.source.dim) and (a._dense or b._dense)

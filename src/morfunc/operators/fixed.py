@@ -21,9 +21,12 @@ from morfunc.operators.base import (
     require_square,
 )
 from morfunc.operators.convert import as_operator
+from morfunc.operators.real_linear import jacobian_solver
 from morfunc.parameters.samples import Mu
 from morfunc.protocols import LinearSolver, Operator, VectorSpace
 from morfunc.solvers.newton import Newton
+from morfunc.solvers.newton_iteration import solve_nonlinear
+from morfunc.solvers.newton_step import Equation
 from morfunc.vectors.array import Vectors, as_vectors, zeros
 
 
@@ -62,12 +65,12 @@ def equation_solver(
         solve = inverse(operator, newton.solver)
         return lambda b, guess: solve(b)
     require_square(operator)
-    return lambda b, guess: newton._solve(
+    equation = Equation(
         lambda u: apply(operator, u),
-        lambda u: inverse(jacobian(operator, u, NO_MU), newton.solver),
-        b,
-        guess or zeros(operator.source, 1),
+        lambda u: jacobian(operator, u, NO_MU),
+        lambda derivative: jacobian_solver(derivative, newton.solver),
     )
+    return lambda b, guess: solve_nonlinear(newton, equation, b, guess or zeros(operator.source, 1))
 
 
 @record

@@ -9,15 +9,25 @@ import attrs
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike, NDArray
-from scipy.sparse.linalg import LinearOperator
 
-from morfunc._base.checks import EPS, Array, as_count, as_finite, as_indices, describe, read_only
+from morfunc._base.checks import (
+    Array,
+    Matrix,
+    as_count,
+    as_finite,
+    as_floats,
+    as_indices,
+    describe,
+    read_only,
+)
 from morfunc._base.record import cached, record
 from morfunc.errors import AbilityError, InputError, InputTypeError, UnknownNameError
 from morfunc.operators.base import BaseOperator, Kernel
 from morfunc.operators.convert import as_operator
+from morfunc.operators.differences import Differences, DirectionalDerivative
 from morfunc.operators.fixed import FixedOperator
 from morfunc.operators.matrix import MatrixOperator
+from morfunc.operators.real_linear import RealLinearOperator
 from morfunc.parameters.expressions import Parameter
 from morfunc.parameters.samples import Mu, Samples
 from morfunc.parameters.space import ParameterSpace, as_parameter_space
@@ -25,8 +35,11 @@ from morfunc.protocols import Operator
 from morfunc.vectors.array import Vectors, wrap, zeros
 from morfunc.vectors.numpy_space import NumpySpace
 
-#: The relative step at which the two errors of a central difference balance, near 1e-11.
-_STEP = EPS ** (1 / 3)
+#: Up to this dimension a function without a stencil is differenced column by column, which takes
+#: about as many calls as a Krylov method would, and gives a matrix to factorize.
+_MAX_COLUMNS = 400
+#: A derivative by conj(u) below this fraction of that by u is the error of the differences.
+_HOLOMORPHIC = 1e-7
 
 
 @record
@@ -45,8 +58,9 @@ class NonlinearOperator(BaseOperator):
         What the function reads from `mu`; `morfunc.time` too.
     jacobian
         It takes the same arguments. Without a stencil it returns a matrix; with one, the derivative
-        of each row by each of its arguments, in the shape of `u`. By default central differences
-        are taken.
+        of each row by each of its arguments, in the shape of `u`. By default differences are
+        taken, with a step for each entry. So they are where the function is not holomorphic, as
+        ``abs(u)**2 * u`` is not, since no complex matrix is its derivative.
     stencil
         For each row, the entries that it depends on, of shape ``(width, dim)``; or
         ``np.arange(dim)`` for a pointwise function. `deim` needs it.
@@ -152,33 +166,45 @@ class NonlinearOperator(BaseOperator):
 
     def _jacobian(self, u: Vectors, mu: Mu) -> Operator:
         x = self._gather(u.data[:, 0])
-        given = self._derivative and self._derivative(x, mu, *self._extra)
-        if self._stencil is None:
-            return self._whole_jacobian(x, mu, given)
-        if given is None:
-            directions = np.eye(len(x))[:, :, None] if x.ndim == 2 else [np.ones(1)]
-            given = np.reshape([self._difference(x, mu, d) for d in directions], x.shape)
-        values = as_finite(given, "the result of jacobian")
-        if values.shape != x.shape:
-            raise InputError(f"jacobian must return the shape {x.shape}, got {values.shape}")
-        rows = np.broadcast_to(np.arange(self.range.dim), x.shape)
-        entries = (values.flatten(), (rows.ravel(), self._stencil.ravel()))
-        return MatrixOperator._of(scipy.sparse.coo_array(entries, (self.range.dim, self._dim)))
+        differences = Differences(lambda y: self._values(y, mu), x)
+        if self._derivative is not None and differences.holomorphic():
+            return self._given(self._derivative(x, mu, *self._extra), x.shape)
+        if self._stencil is None and self._dim > _MAX_COLUMNS:
+            return DirectionalDerivative(self.source, differences.directional())
+        slopes = differences.by_columns if self._stencil is None else differences.by_rows
+        along_real = as_finite(slopes(1), "the difference quotient")
+        if x.dtype.kind != "c":
+            return MatrixOperator._of(self._matrix(along_real))
+        # Wirtinger's derivatives, by u and by conj(u).
+        along_imaginary = as_finite(slopes(1j), "the difference quotient")
+        plain, conjugate = (along_real + along_imaginary) / 2, (along_real - along_imaginary) / 2
+        result = MatrixOperator._of(self._matrix(plain))
+        if (abs(conjugate) <= _HOLOMORPHIC * abs(plain)).all():
+            return result
+        return RealLinearOperator(result, self._matrix(conjugate))
 
-    def _whole_jacobian(self, x: Array, mu: Mu, given: Any) -> Operator:
-        if given is None:
-            given = LinearOperator(
-                (self._dim,) * 2, lambda d: self._difference(x, mu, d), dtype=x.dtype
-            )
+    def _given(self, given: Any, shape: tuple[int, ...]) -> Operator:
+        if self._stencil is not None:
+            values = as_finite(given, "the result of jacobian")
+            if values.shape != shape:
+                raise InputError(f"jacobian must return the shape {shape}, got {values.shape}")
+            return MatrixOperator._of(self._matrix(values))
         result = as_operator(given, "the result of jacobian")
         if result.source != self.source or result.range != self.range:
             raise InputError(f"jacobian must return the shape {(self._dim,) * 2}, got {result!r}")
         return result
 
-    def _difference(self, x: Array, mu: Mu, direction: Array) -> Array:
-        h = _STEP * (abs(x).max(initial=0) or 1) / (abs(direction).max(initial=0) or 1)
-        above, below = (self._call(x + sign * h * direction, mu) for sign in (1, -1))
-        return (above - below) / (2 * h)  # type: ignore[no-any-return]
+    def _matrix(self, slopes: Array) -> Matrix:
+        """Return a CSR array, from all entries or from those in the shape of the stencil."""
+        if self._stencil is None:
+            return scipy.sparse.csr_array(slopes)
+        width = len(self._stencil) if self._stencil.ndim == 2 else 1
+        parts = (
+            slopes.T.flatten(),
+            self._stencil.T.flatten(),
+            width * np.arange(self.range.dim + 1),
+        )
+        return scipy.sparse.csr_array(parts, (self.range.dim, self._dim))
 
     def _gather(self, x: Array) -> Array:
         return x.copy() if self._stencil is None else x[self._stencil]
@@ -188,6 +214,14 @@ class NonlinearOperator(BaseOperator):
         return () if self._data is None else (self._data,)
 
     def _call(self, x: Array, mu: Mapping[str, Array]) -> Array:
+        return as_finite(self._values(x, mu), self._result_name)
+
+    @cached
+    def _result_name(self) -> str:
+        return f"the result of {getattr(self._function, '__name__', 'function')}"
+
+    def _values(self, x: Array, mu: Mapping[str, Array]) -> Array:
+        """Call the function. The result may hold NaN or inf."""
         try:
             values = self._function(x, mu, *self._extra)
         except TypeError as error:
@@ -199,9 +233,7 @@ class NonlinearOperator(BaseOperator):
             raise UnknownNameError(
                 f"{error}; list what the function reads in parameters="
             ) from error
-        result = as_finite(
-            values, f"the result of {getattr(self._function, '__name__', 'function')}"
-        )
+        result = as_floats(values, self._result_name)
         if result.shape != (self.range.dim,):
             raise InputError(
                 f"function must return the shape ({self.range.dim},), got {result.shape}"

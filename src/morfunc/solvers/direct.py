@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -10,23 +11,30 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from morfunc._base.checks import EPS, Array, Matrix, as_floats, describe, require
+from morfunc._base.checks import EPS, Array, Matrix, as_floats, describe, read_only, require
 from morfunc._base.record import Record, record
 from morfunc._base.threads import in_parts
 from morfunc.errors import InputTypeError, SolverError
 from morfunc.protocols import LinearSolver, Operator
+from morfunc.solvers.pivoting import ArraySolve, Decompose, equilibrated, refined
+from morfunc.solvers.scaling import UNDERFLOW, spread
 from morfunc.solvers.superlu import superlu
 from morfunc.vectors.array import Vectors, weigh, wrap
 from morfunc.vectors.numpy_space import NumpySpace
 
 #: With a condition number past this, not one digit of a solution can be trusted.
 _SINGULAR = 0.25 / EPS
-#: Past this first estimate of the condition number, a second and sharper one is worth a solve.
+#: Past this first estimate of the condition number, sharper ones are worth some solves:
 _SUSPECT = 1e10
+#: so many to forget the units of the first, and so many that count.
+_WARM_UP, _SHARPENINGS = 2, 4
+#: Rows or columns that differ by more than this may mislead pivoting, and a trial solve too.
+_UNLIKE = 1e4
 #: The largest componentwise backward error to accept from a factorization without pivoting.
 STABLE = 1e-13
 #: A guess at the entries in a row of the factors, to tell whether a solve is worth threads.
 _FILL = 32
+_DRAWS = read_only(np.random.default_rng(0).uniform(0.5, 1, 512))
 
 
 class Factorization:
@@ -44,7 +52,8 @@ class Factorization:
         #: Tells from the pivots whether the matrix, if Hermitian, is positive definite.
         self.definite = definite
         self._whiten = whiten
-        self.condition, self.backward_error = self._try(matrix)
+        #: `spread` is how much the rows, or the columns, differ in size.
+        self.condition, self.backward_error, self.spread = self._try(matrix)
 
     def __call__(self, v: Vectors) -> Vectors:
         return self._by_columns(self._solve, v)
@@ -81,25 +90,53 @@ class Factorization:
             raise _singular()
         return self
 
-    def _try(self, matrix: Matrix) -> tuple[float, float]:
-        """Estimate Skeel's condition number and the backward error.
+    def guarded(self, matrix: Matrix, decompose: Decompose) -> Factorization:
+        """Return it, with each solve checked and refined if the matrix is badly scaled."""
+        if self.spread > _UNLIKE:
+            fallback = functools.cache(lambda: refined(matrix, equilibrated(matrix, decompose)))
+            self._solve = refined(matrix, self._solve, fallback)
+        return self
 
-        Rounding usually hides a singular matrix behind a tiny pivot, which only a solve shows.
+    def _try(self, matrix: Matrix) -> tuple[float, float, float]:
+        """Estimate the condition number, the backward error and the spread.
+
+        Rounding usually hides a singular matrix behind a tiny pivot, which only a solve shows. The
+        condition number is Bauer's, the spectral radius of ``|A⁻¹| |A|``, which no scaling of rows
+        or columns changes. It is the growth of a row's terms in the power method.
         """
-        if not matrix.shape[0]:
-            return 1.0, 0.0
-        magnitudes = abs(matrix)
-        rows = magnitudes @ np.ones(matrix.shape[0])
-        b = rows * np.random.default_rng(0).uniform(0.5, 1, len(rows))
+        n = matrix.shape[0]
+        if not n:
+            return 1.0, 0.0, 1.0
+        magnitudes, ones, draws = abs(matrix), np.ones(n), _draws(n)
+        rows = magnitudes @ ones
+        b = rows * draws
         with np.errstate(all="ignore"):
             x = self._solve(b)
             reach = magnitudes @ abs(x)
             backward_error = (abs(matrix @ x - b) / (reach + b)).max()
-            condition = reach.sum() / b.sum()
-            if _SUSPECT < condition < _SINGULAR:
-                b = rows * x / abs(x).max()
-                condition = max(condition, (magnitudes @ abs(self._solve(b))).sum() / abs(b).sum())
-        return float(condition), float(backward_error)
+            condition = (reach / b).max()
+            if _SUSPECT < condition < np.inf:
+                condition = self._power_method(magnitudes, x)
+        return float(condition), float(backward_error), max(spread(rows), spread(ones @ magnitudes))
+
+    def _power_method(self, magnitudes: Matrix, x: Array) -> float:
+        rng, growths = np.random.default_rng(0), []
+        reach = magnitudes @ abs(x)
+        for step in range(_WARM_UP + _SHARPENINGS):
+            # A Hermitian matrix amplifies the signs of `x` most. For others, chance must find them.
+            signs = np.where(x == 0, 1, x / abs(x)) if step % 2 else rng.choice([-1, 1], len(x))
+            b = (reach / reach.max() + UNDERFLOW) * rng.uniform(0.5, 1, len(x))
+            x = self._solve(signs * b)
+            reach = magnitudes @ abs(x)
+            growths.append((reach / b).max())
+        return float(np.max(growths[_WARM_UP:]))
+
+
+def _draws(count: int) -> Array:
+    """Return seeded numbers between ½ and 1. Seeding takes as long as a reduced solve."""
+    return (
+        _DRAWS[:count] if count <= len(_DRAWS) else np.random.default_rng(0).uniform(0.5, 1, count)
+    )
 
 
 def _singular() -> SolverError:
@@ -112,15 +149,38 @@ def _singular() -> SolverError:
 def factorize_dense(matrix: Array) -> Factorization:
     if not matrix.size:
         return Factorization(matrix, lambda b: b, lambda: True)
-    lu, pivots, info = scipy.linalg.get_lapack_funcs("getrf", [matrix])(matrix)
+    return _pivoted(matrix, _dense_lu, lambda: is_definite(matrix))
+
+
+def _dense_lu(matrix: Array) -> ArraySolve:
+    getrf, getrs = scipy.linalg.get_lapack_funcs(("getrf", "getrs"), [matrix])
+    lu, pivots, info = getrf(matrix)
     if info:
         raise _singular()
+    # SciPy shifts the pivots in place during a solve, so threads must not share them.
+    return lambda b: getrs(lu, pivots.copy(), b)[0] if b.size else b
 
-    def solve(b: Array) -> Any:
-        # SciPy shifts the pivots in place during a solve, so threads must not share them.
-        return scipy.linalg.lu_solve((lu, pivots.copy()), b, check_finite=False)
 
-    return Factorization(matrix, solve, lambda: is_definite(matrix)).regular()
+def _sparse_lu(matrix: Matrix) -> ArraySolve:
+    lu = superlu(matrix, "general")
+    if lu is None:
+        raise _singular()
+    return lu.solve
+
+
+def _pivoted(matrix: Matrix, decompose: Decompose, definite: Callable[[], bool]) -> Factorization:
+    """Factorize the matrix as it is, and equilibrated if the trial solve leaves any doubt."""
+    with contextlib.suppress(SolverError):
+        plain = Factorization(matrix, decompose(matrix), definite)
+        limit = _SUSPECT if plain.spread > _UNLIKE else _SINGULAR
+        if plain.backward_error <= STABLE and plain.condition < limit:
+            return plain.guarded(matrix, decompose)
+    if not np.isfinite(abs(matrix).max()):
+        raise _singular()
+    solve = equilibrated(matrix, decompose)
+    # Refinement would blur the growth by which a singular matrix shows.
+    Factorization(matrix, solve, definite).regular()
+    return Factorization(matrix, refined(matrix, solve), definite)
 
 
 def factorize_hermitian(matrix: Array) -> Factorization:
@@ -137,7 +197,8 @@ def factorize_hermitian(matrix: Array) -> Factorization:
 class Dense(Record):
     """LAPACK's LU factorization with partial pivoting; the default for an ndarray.
 
-    A matrix-free operator on NumPy vectors is first applied to the identity.
+    A matrix-free operator on NumPy vectors is first applied to the identity. If rows or columns are
+    of unlike size, solutions are refined, and the matrix is equilibrated where that is not enough.
 
     Examples
     --------
@@ -163,7 +224,8 @@ class SparseDirect(Record):
     It first orders rows and columns alike, by minimum degree, and takes its pivots from the
     diagonal. For finite element matrices that is several times faster than general pivoting, and
     for positive definite ones it is as stable as Cholesky's method. If a trial solve shows it to
-    be unstable, the matrix is factorized again with partial pivoting.
+    be unstable, the matrix is factorized again with partial pivoting. Rows or columns of unlike
+    size are treated as in `Dense`.
 
     Examples
     --------
@@ -182,11 +244,8 @@ class SparseDirect(Record):
         if lu is not None:
             fast = Factorization(matrix, lu.solve, lu.has_positive_pivots, lu.whiten)
             if fast.backward_error <= STABLE:
-                return fast.regular()
-        safe = superlu(matrix, "general")
-        if safe is None:
-            raise _singular()
-        return Factorization(matrix, safe.solve, lambda: False).regular()
+                return fast.regular().guarded(matrix, _sparse_lu)
+        return _pivoted(matrix, _sparse_lu, lambda: False)
 
 
 def is_definite(matrix: Matrix) -> bool:

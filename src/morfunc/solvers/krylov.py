@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, ClassVar
 
 import attrs
 import numpy as np
@@ -14,19 +14,17 @@ from morfunc._base.checks import EPS, Array, as_count, as_matrix, as_tolerance
 from morfunc._base.record import Record, record
 from morfunc.errors import InputError, SolverError
 from morfunc.protocols import Operator
+from morfunc.solvers.refinement import AIM, Map, Reduced, Refinement, System
 from morfunc.vectors.array import Vectors, axpy, concat, weigh, zeros
+from morfunc.vectors.entrywise import entries, is_complex
 from morfunc.vectors.panels import Panels
 
-#: Without `rtol`, an iteration aims at this relative residual ...
-_AIM = 1e-14
-#: ... and where rounding stops it earlier, as it does for fine meshes, settles for this.
-_ACCEPTABLE = 1e-8
 #: A restart that leaves more than this fraction of the residual is making no progress.
 _STALLED = 0.999
 #: Two inner products that are equal for a Hermitian operator may differ by this much.
 _HERMITIAN = 1e-10
-
-Map = Callable[[Vectors], Vectors]
+#: ``A(i v)`` and ``i A(v)`` may differ by this much in a row, if `A` is made of differences.
+_COMPLEX_LINEAR = 1e-9
 
 
 @record
@@ -36,6 +34,8 @@ class _Krylov(Record):
     rtol: float | None = attrs.field(default=None, kw_only=True)
     max_iterations: int = attrs.field(default=10_000, kw_only=True)
     preconditioner: Any = attrs.field(default=None, kw_only=True)
+
+    _hermitian: ClassVar[bool] = False
 
     def __attrs_post_init__(self) -> None:
         as_count(self.max_iterations, "max_iterations", minimum=1)
@@ -47,36 +47,45 @@ class _Krylov(Record):
 
     def prepare(self, operator: Operator) -> Callable[[Vectors], Vectors]:
         """Return a function that solves for each vector in turn."""
-        apply = functools.partial(weigh, operator)
-        return lambda v: concat([zeros(v.space, 0), *(self._solve(apply, b) for b in v)])
+        given = self.preconditioner
+        precondition = None if given is None else functools.partial(weigh, given)
+        system = System(operator, precondition, self._hermitian)
 
-    def _solve(self, apply: Map, b: Vectors) -> Vectors:
+        def solve(b: Vectors) -> Vectors:
+            real = not (self._hermitian or hasattr(operator, "matrix")) and _conjugates(operator, b)
+            method, name = functools.partial(self._reduce, real), type(self).__name__
+            return Refinement(system, method, name, self.rtol, self.max_iterations).solve(b)
+
+        return lambda v: concat([zeros(v.space, 0), *map(solve, v)])
+
+    def _reduce(
+        self, real: bool, apply: Map, precondition: Map, b: Vectors, aim: float, budget: int
+    ) -> Reduced:
+        """Reduce the norm of the residual by the factor `aim`, or as far as it goes."""
         norm = b.norm()[0]
         if not norm:
-            return b
+            return Reduced(b, 0.0, 0)
         b = b / norm
         x, r, residual, iterations = zeros(b.space, 1), b, 1.0, 0
-        aim = self.rtol or _AIM
-        while residual > aim and iterations < self.max_iterations:
+        while residual > aim and iterations < budget:
             before = residual
-            budget = self.max_iterations - iterations
-            step, used, reached = self._cycle(apply, r / residual, 0.5 * aim / residual, budget)
+            step, used, reached = self._cycle(
+                apply, precondition, r / residual, 0.5 * aim / residual, budget - iterations, real
+            )
             x, iterations = axpy(residual, step, x), iterations + used
             r = b - apply(x)
             residual = r.norm()[0]
             if residual > (0.5 if reached else _STALLED) * before:
-                aim = self.rtol or _ACCEPTABLE
                 break
-        if residual > aim:
-            raise SolverError(
-                f"{type(self).__name__} did not converge: the relative residual is {residual:.1e} "
-                f"after {iterations} iterations, not {aim:.0e}; the operator may be singular, or "
-                "may need a preconditioner or a larger max_iterations"
-            )
-        return x * norm  # type: ignore[no-any-return]
+        return Reduced(x * norm, residual, iterations)
 
-    def _cycle(self, apply: Map, r: Vectors, aim: float, budget: int) -> tuple[Vectors, int, bool]:
-        """Solve for a unit vector. Return also the iterations used, and whether `aim` was met."""
+    def _cycle(
+        self, apply: Map, precondition: Map, r: Vectors, aim: float, budget: int, real: bool
+    ) -> tuple[Vectors, int, bool]:
+        """Solve for a unit vector. Return also the iterations used, and whether `aim` was met.
+
+        With `real`, vectors are combined by real coefficients only.
+        """
         raise NotImplementedError
 
 
@@ -84,11 +93,15 @@ class _Krylov(Record):
 class CG(_Krylov):
     """Conjugate gradients, for Hermitian positive definite operators.
 
+    Rows of unlike size are equilibrated. The result is checked row by row against ``|A| |x| + |b|``,
+    and the method runs again on the rows that heavier ones have hidden.
+
     Parameters
     ----------
     rtol
-        The relative residual to reach. By default the method goes on until round-off stops it,
-        and fails if that happens above 1e-8. An error bound is only as good as this solve.
+        The relative residual to reach, both as it is and with each row divided by the size of its
+        terms. By default the method goes on until round-off stops it, and fails if that happens
+        above 1e-8. An error bound is only as good as this solve.
     max_iterations
         The limit for each right-hand side.
     preconditioner
@@ -102,10 +115,12 @@ class CG(_Krylov):
     array([1., 2.])
     """
 
-    def _cycle(self, apply: Map, r: Vectors, aim: float, budget: int) -> tuple[Vectors, int, bool]:
-        return _conjugate_gradients(
-            apply, functools.partial(weigh, self.preconditioner), r, aim, budget
-        )
+    _hermitian: ClassVar[bool] = True
+
+    def _cycle(
+        self, apply: Map, precondition: Map, r: Vectors, aim: float, budget: int, real: bool
+    ) -> tuple[Vectors, int, bool]:
+        return _conjugate_gradients(apply, precondition, r, aim, budget)
 
 
 class _Indefinite(SolverError):
@@ -147,7 +162,7 @@ def is_definite(
     apply = functools.partial(weigh, operator)
     try:
         return (
-            _conjugate_gradients(apply, precondition, probe / probe.norm(), _AIM, budget)[2] or None
+            _conjugate_gradients(apply, precondition, probe / probe.norm(), AIM, budget)[2] or None
         )
     except _Indefinite:
         return False
@@ -173,17 +188,19 @@ class GMRES(_Krylov):
         super().__attrs_post_init__()
         as_count(self.restart, "restart", minimum=1)
 
-    def _cycle(self, apply: Map, r: Vectors, aim: float, budget: int) -> tuple[Vectors, int, bool]:
+    def _cycle(
+        self, apply: Map, precondition: Map, r: Vectors, aim: float, budget: int, real: bool
+    ) -> tuple[Vectors, int, bool]:
         basis = Panels(r.space)
         columns: list[Array] = []
         # The left null vector of the Hessenberg matrix; its norm is one over the residual's.
         null = np.ones(1)
         reached = False
-        while not reached and len(basis) < min(self.restart, budget, r.space.dim):
+        while not reached and len(basis) < min(self.restart, budget, (1 + real) * r.space.dim):
             basis.append(r)
-            w, column = apply(weigh(self.preconditioner, r)), np.zeros((len(basis), 1))
+            w, column = apply(precondition(r)), np.zeros((len(basis), 1))
             for _ in range(2):
-                overlap = basis.inner(w)
+                overlap = basis.inner(w).real if real else basis.inner(w)
                 w, column = w - basis @ overlap, column + overlap
             length = w.norm()[0]
             columns.append(np.append(column, length))
@@ -194,7 +211,7 @@ class GMRES(_Krylov):
         n = len(columns)
         hessenberg = np.column_stack([np.pad(c, (0, n + 1 - len(c))) for c in columns])
         y = scipy.linalg.lstsq(hessenberg, np.eye(n + 1, 1), lapack_driver="gelsy")[0]
-        return weigh(self.preconditioner, basis @ y), n, reached
+        return precondition(basis @ y), n, reached
 
 
 @record
@@ -204,13 +221,17 @@ class Automatic(Record):
     preconditioner: Any = None
 
     def prepare(self, operator: Operator) -> Callable[[Vectors], Vectors]:
+        cg, gmres = (
+            method(preconditioner=self.preconditioner).prepare(operator) for method in (CG, GMRES)
+        )
+
         def solve(v: Vectors) -> Vectors:
             if _looks_hermitian(operator, v @ np.ones(len(v))):
                 try:
-                    return CG(preconditioner=self.preconditioner).prepare(operator)(v)
+                    return cg(v)
                 except SolverError:
                     pass
-            return GMRES(preconditioner=self.preconditioner).prepare(operator)(v)
+            return gmres(v)
 
         return solve
 
@@ -221,6 +242,19 @@ def _looks_hermitian(operator: Operator, b: Vectors) -> bool:
     length = image.norm()[0]
     y = image / (length or 1)
     return bool(abs(_dot(x, weigh(operator, y)) - length) <= _HERMITIAN * length)
+
+
+def _conjugates(operator: Operator, b: Vectors) -> bool:
+    """Tell whether an operator is linear over the reals only, as the Jacobian of |u|²u is."""
+    if not is_complex(b):
+        return False
+    # The image reaches rows in which `b` is zero.
+    for _ in range(2):
+        b = b / (b.norm()[0] or 1)
+        turned, b = entries(weigh(operator, b * 1j)), weigh(operator, b)
+        if (abs(turned - 1j * entries(b)) > _COMPLEX_LINEAR * abs(turned)).any():
+            return True
+    return False
 
 
 def _dot(x: Vectors, y: Vectors) -> complex:

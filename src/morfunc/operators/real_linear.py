@@ -1,0 +1,117 @@
+"""``v ↦ A v + B conj(v)``: the Jacobian of a complex term that is not holomorphic."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from morfunc._base.checks import Array, Matrix
+from morfunc._base.record import cached, record
+from morfunc.operators.base import BaseOperator, Solve, inverse
+from morfunc.operators.matrix import MatrixOperator, explicit, first_solver
+from morfunc.parameters.samples import Mu
+from morfunc.protocols import LinearSolver, Operator, VectorSpace
+from morfunc.solvers.direct import Dense
+from morfunc.solvers.krylov import CG, GMRES
+from morfunc.vectors.array import Vectors, weigh, wrap
+from morfunc.vectors.numpy_space import NumpySpace
+
+
+@record
+class RealLinearOperator(BaseOperator):
+    """``v ↦ plain v + conjugate conj(v)``, which is linear for real coefficients only."""
+
+    plain: MatrixOperator
+    conjugate: Matrix
+
+    @property
+    def source(self) -> VectorSpace[Any]:
+        return self.plain.source
+
+    @property
+    def range(self) -> VectorSpace[Any]:
+        return self.plain.range
+
+    def _apply(self, u: Vectors, mu: Mu) -> Vectors:
+        return wrap(self.range, self.plain.matrix @ u.data + self.conjugate @ u.data.conj())
+
+    def _apply_adjoint(self, v: Vectors, mu: Mu) -> Vectors:
+        """Apply the adjoint for the real part of the inner product."""
+        w = v.data.conj()
+        return wrap(self.source, (self.plain.matrix.T @ w).conj() + self.conjugate.T @ w)
+
+    @cached
+    def _solve(self) -> Solve:
+        return jacobian_solver(self, None)
+
+    def _inverse(self) -> Solve:
+        return self._solve
+
+
+def jacobian_solver(operator: Operator, solver: LinearSolver | None) -> Solve:
+    """Like `inverse`, for an operator that may be linear over the reals only.
+
+    The Krylov methods take it as it is. Any other solver gets the real matrix of twice the size.
+    """
+    if isinstance(operator, RealLinearOperator):
+        solver = solver or operator.plain.solver
+        if not isinstance(solver, CG | GMRES):
+            a, b = operator.plain.matrix, operator.conjugate
+            return _by_parts(a + b, 1j * (a - b), solver)
+    elif isinstance(solver, Dense) and not hasattr(operator, "matrix"):
+        if isinstance(operator.source, NumpySpace):
+            identity = wrap(operator.source, np.eye(operator.source.dim))
+            real, imaginary = (weigh(operator, identity * unit).data for unit in (1, 1j))
+            if not np.array_equal(1j * real, imaginary):
+                return _by_parts(real, imaginary, solver)
+            operator = MatrixOperator(real)
+    return inverse(operator, solver)
+
+
+def _by_parts(real: Matrix, imaginary: Matrix, solver: LinearSolver | None) -> Solve:
+    """Solve ``real Re(x) + imaginary Im(x) = v``."""
+    stack: Any = scipy.sparse.block_array if scipy.sparse.issparse(real) else np.block
+    doubled = MatrixOperator(stack([[real.real, imaginary.real], [real.imag, imaginary.imag]]))
+    solve_parts = inverse(doubled, solver)
+
+    def solve(v: Vectors) -> Vectors:
+        x = solve_parts(wrap(doubled.source, np.vstack([v.data.real, v.data.imag]))).data
+        return wrap(v.space, x[: v.space.dim] + 1j * x[v.space.dim :])
+
+    return solve
+
+
+def halves(operator: Operator) -> tuple[MatrixOperator, Matrix | None] | None:
+    """Return `A` and `B`, which is `None` for a matrix; or `None` if there are no matrices."""
+    if isinstance(operator, RealLinearOperator):
+        return operator.plain, operator.conjugate
+    matrix = explicit(operator)
+    return None if matrix is None else (matrix, None)
+
+
+def real_linear_sum(weights: Array, operators: list[Operator]) -> Operator | None:
+    """Return a weighted sum with a real-linear term, or `None` if some term has no matrices."""
+    pairs = [pair for pair in map(halves, operators) if pair is not None]
+    if len(pairs) != len(operators):
+        return None
+    plain = pairs[0][0].assemble_lincomb(weights, [a for a, _ in pairs])
+    first, *rest = (c * b for c, (_, b) in zip(weights, pairs, strict=True) if b is not None)
+    return plain and RealLinearOperator(plain, sum(rest, first))
+
+
+def real_linear_product(outer: Operator, inner: Operator, max_entries: int) -> Operator | None:
+    """Multiply out ``outer ∘ inner``, unless a factor has no matrices or the result is too full."""
+    left, right = halves(outer), halves(inner)
+    if left is None or right is None:
+        return None
+    (a, b), (c, d) = (left[0].matrix, left[1]), (right[0].matrix, right[1])
+    dense = isinstance(a, np.ndarray) or isinstance(c, np.ndarray)
+    thin = dense and a.shape[1] < min(a.shape[0], c.shape[1])
+    if thin and a.shape[0] * c.shape[1] > max_entries:
+        return None
+    plain = a @ c if b is None or d is None else a @ c + b @ d.conj()
+    first, *rest = ([] if d is None else [a @ d]) + ([] if b is None else [b @ c.conj()])
+    solver = first_solver([left[0], right[0]])
+    return RealLinearOperator(MatrixOperator(plain, solver=solver), sum(rest, first))
