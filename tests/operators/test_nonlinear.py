@@ -82,3 +82,38 @@ def test_a_function_may_write_to_its_argument():
 def test_bad_functions_are_named(function, options, message):
     with pytest.raises(mf.MorfuncError, match=message):
         mf.NonlinearOperator(function, 3, **options).apply_inverse([1, 2, 3])
+
+
+@pytest.mark.parametrize("local", [True, False])
+@pytest.mark.parametrize(
+    ("function", "slope", "u"),
+    [
+        (np.log, lambda u: 1 / u, [1e-20, 1, 1e20]),
+        (lambda u: 1 / u, lambda u: -(u**-2), [1e-12, -1e-3, 1e9]),
+        (lambda u: np.sqrt(u - 293), lambda u: 0.5 / np.sqrt(u - 293), [293.0001, 293.1, 400]),
+        (lambda u: np.sin(1e3 * (u - 293)), lambda u: 1e3 * np.cos(1e3 * (u - 293)), [293.001] * 3),
+        (lambda u: np.exp(u) - 1, np.exp, [1e-300, 1e-11, 1]),
+        (lambda u: np.exp(1e15 * u), lambda u: 1e15 * np.exp(1e15 * u), [0, 0, 0]),
+        (lambda u: np.exp(1e-15 * u), lambda u: 1e-15 * np.exp(1e-15 * u), [0, 0, 0]),
+    ],
+)
+def test_each_entry_is_differenced_on_its_own_scale(function, slope, u, local):
+    u = np.array(u, float)
+    operator = mf.NonlinearOperator(
+        lambda u, mu: function(u), 3, stencil=np.arange(3) if local else None
+    )
+    assert np.allclose(operator.jacobian(u).apply(np.eye(3)), np.diag(slope(u)), 1e-6, 0)
+
+
+def test_a_large_function_without_a_stencil_is_differenced_on_each_scale():
+    u = np.repeat([1e-10, 1e10], 300) * np.linspace(1, 2, 600)
+    direction = np.cos(np.arange(600))
+    image = mf.NonlinearOperator(lambda u, mu: np.log(u), 600).jacobian(u).apply(direction)
+    assert np.allclose(image.to_numpy()[:, 0], direction / u, 1e-6, 0)
+
+
+def test_the_jacobian_of_a_term_that_is_not_holomorphic_is_right_in_every_direction():
+    u, direction = X + 1j * X[::-1], np.exp(1j * np.arange(N))
+    kerr = mf.NonlinearOperator(lambda u, mu: abs(u) ** 2 * u, N, stencil=np.arange(N))
+    expected = 2 * abs(u) ** 2 * direction + u**2 * direction.conj()
+    close(kerr.jacobian(u).apply(direction), expected[:, None], 1e-8)

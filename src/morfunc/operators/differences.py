@@ -19,6 +19,7 @@ from morfunc.errors import AbilityError
 from morfunc.operators.base import BaseOperator
 from morfunc.parameters.samples import Mu
 from morfunc.protocols import VectorSpace
+from morfunc.solvers.scaling import UNDERFLOW
 from morfunc.vectors.array import Vectors, wrap
 
 #: The relative step at which the two errors of a difference of second order balance, near 1e-11.
@@ -36,7 +37,7 @@ _SHORTER = (1e-3, 1e-6)
 _SHORTER_AT_ZERO = (1e-6, 1e-12, 1e-18, 1e-24, 1e-30)
 _LONGER_AT_ZERO = (1e6, 1e12, 1e18, 1e24)
 #: A direction is taken in at most so many bands, within which entries differ by this factor.
-_BANDS, _BAND = 8, 2.0**8
+_BANDS, _BAND = 32, 2.0**6
 
 #: ``evaluate(offsets, wanted)`` returns the values for moved entries; at least the wanted ones.
 Evaluate = Callable[[Array, Array], Array]
@@ -127,9 +128,10 @@ class Differences:
 
 
 def _first_steps(x: Array) -> Array:
-    sizes = abs(x)
-    # The step of an entry below this would underflow.
-    return _STEP * np.where(sizes > np.finfo(float).tiny / EPS, sizes, sizes.max(initial=0) or 1)
+    # The step of a smaller entry would underflow.
+    sizes = np.where(abs(x) > UNDERFLOW, abs(x), 0)
+    steps: Array = _STEP * np.where(sizes > 0, sizes, sizes.max(initial=0) or 1)
+    return steps
 
 
 def _search(evaluate: Evaluate, x: Array, centre: Array, unit: complex) -> tuple[Array, Array]:
@@ -166,11 +168,12 @@ def _search(evaluate: Evaluate, x: Array, centre: Array, unit: complex) -> tuple
             better = wanted & (found.doubts < np.minimum(doubts, _USELESS))
             doubts = np.where(better, found.doubts, doubts)
             if shorter:
-                # A shorter step cannot help where nothing moves, or at a kink, which looks the same.
+                # A shorter step cannot help where nothing moves, or at a kink.
                 kink = abs(found.slopes - slopes) < _CONFIRMED * abs(slopes)
                 shrinking &= ~(wanted & (np.isnan(found.doubts) | kink))
-                # Without a confirmed step, the shortest is best at a zero, as for u³.
-                unknown = (x == 0) | ~np.isfinite(slopes)
+                # Without a confirmed step, take the shortest where the slope vanishes, as for u³.
+                vanishing = abs(found.slopes) < _USELESS * abs(slopes)
+                unknown = (x == 0) | vanishing | ~np.isfinite(slopes)
                 better |= wanted & shrinking & unknown & (doubts > _USELESS)
             slopes, steps = np.where(better, found.slopes, slopes), np.where(better, trial, steps)
     return slopes, steps

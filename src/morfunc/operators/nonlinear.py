@@ -37,7 +37,7 @@ from morfunc.vectors.numpy_space import NumpySpace
 
 #: Up to this dimension a function without a stencil is differenced column by column, which takes
 #: about as many calls as a Krylov method would, and gives a matrix to factorize.
-_MAX_COLUMNS = 400
+_MAX_COLUMNS = 1024
 #: A derivative by conj(u) below this fraction of that by u is the error of the differences.
 _HOLOMORPHIC = 1e-7
 

@@ -60,14 +60,17 @@ def jacobian_solver(operator: Operator, solver: LinearSolver | None) -> Solve:
         if not isinstance(solver, CG | GMRES):
             a, b = operator.plain.matrix, operator.conjugate
             return _by_parts(a + b, 1j * (a - b), solver)
-    elif isinstance(solver, Dense) and not hasattr(operator, "matrix"):
-        if isinstance(operator.source, NumpySpace):
-            identity = wrap(operator.source, np.eye(operator.source.dim))
-            real, imaginary = (weigh(operator, identity * unit).data for unit in (1, 1j))
-            if not np.array_equal(1j * real, imaginary):
-                return _by_parts(real, imaginary, solver)
-            operator = MatrixOperator(real)
+    elif isinstance(solver, Dense) and _is_matrix_free(operator):
+        identity = wrap(operator.source, np.eye(operator.source.dim))
+        real = weigh(operator, identity).data
+        if np.iscomplexobj(real):
+            return _by_parts(real, weigh(operator, identity * 1j).data, solver)
+        operator = MatrixOperator(real)
     return inverse(operator, solver)
+
+
+def _is_matrix_free(operator: Operator) -> bool:
+    return isinstance(operator.source, NumpySpace) and not hasattr(operator, "matrix")
 
 
 def _by_parts(real: Matrix, imaginary: Matrix, solver: LinearSolver | None) -> Solve:

@@ -243,7 +243,8 @@ class SparseDirect(Record):
         lu = superlu(matrix, "symmetric") if matrix.diagonal().all() else None
         if lu is not None:
             fast = Factorization(matrix, lu.solve, lu.has_positive_pivots, lu.whiten)
-            if fast.backward_error <= STABLE:
+            # Growth in the factors can pass for regularity, unless the pivots are positive.
+            if fast.backward_error <= STABLE and (fast.condition < _SUSPECT or fast.definite()):
                 return fast.regular().guarded(matrix, _sparse_lu)
         return _pivoted(matrix, _sparse_lu, lambda: False)
 

@@ -15,7 +15,7 @@ from morfunc._base.record import Record, record
 from morfunc.errors import InputError, SolverError
 from morfunc.protocols import Operator
 from morfunc.solvers.refinement import AIM, Map, Reduced, Refinement, System
-from morfunc.vectors.array import Vectors, axpy, concat, weigh, zeros
+from morfunc.vectors.array import Vectors, axpy, concat, equilibrate, weigh, zeros
 from morfunc.vectors.entrywise import entries, is_complex
 from morfunc.vectors.panels import Panels
 
@@ -62,6 +62,7 @@ class _Krylov(Record):
         self, real: bool, apply: Map, precondition: Map, b: Vectors, aim: float, budget: int
     ) -> Reduced:
         """Reduce the norm of the residual by the factor `aim`, or as far as it goes."""
+        b, size = equilibrate(b)
         norm = b.norm()[0]
         if not norm:
             return Reduced(b, 0.0, 0)
@@ -77,7 +78,7 @@ class _Krylov(Record):
             residual = r.norm()[0]
             if residual > (0.5 if reached else _STALLED) * before:
                 break
-        return Reduced(x * norm, residual, iterations)
+        return Reduced(x * (norm * size), residual, iterations)
 
     def _cycle(
         self, apply: Map, precondition: Map, r: Vectors, aim: float, budget: int, real: bool
@@ -93,8 +94,8 @@ class _Krylov(Record):
 class CG(_Krylov):
     """Conjugate gradients, for Hermitian positive definite operators.
 
-    Rows of unlike size are equilibrated. The result is checked row by row against ``|A| |x| + |b|``,
-    and the method runs again on the rows that heavier ones have hidden.
+    Rows of unlike size are equilibrated. Each row of the residual is checked against its terms,
+    ``|A| |x| + |b|``, and the method runs again on the rows that heavier ones have hidden.
 
     Parameters
     ----------
@@ -237,7 +238,8 @@ class Automatic(Record):
 
 
 def _looks_hermitian(operator: Operator, b: Vectors) -> bool:
-    x = b / (b.norm()[0] or 1)
+    x = equilibrate(b)[0]
+    x = x / (x.norm()[0] or 1)
     image = weigh(operator, x)
     length = image.norm()[0]
     y = image / (length or 1)
@@ -250,7 +252,7 @@ def _conjugates(operator: Operator, b: Vectors) -> bool:
         return False
     # The image reaches rows in which `b` is zero.
     for _ in range(2):
-        b = b / (b.norm()[0] or 1)
+        b = equilibrate(b)[0]
         turned, b = entries(weigh(operator, b * 1j)), weigh(operator, b)
         if (abs(turned - 1j * entries(b)) > _COMPLEX_LINEAR * abs(turned)).any():
             return True

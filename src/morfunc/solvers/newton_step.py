@@ -180,7 +180,7 @@ class Step:
 
     @cached
     def _moved_terms(self) -> Array:
-        return self.linear.magnitudes @ self._sizes  # type: ignore[operator]
+        return self.linear.magnitudes @ self._sizes
 
 
 def _ratio(after: Array, before: Array, sizes: Array) -> float:

@@ -40,9 +40,11 @@ ACCEPTABLE = 1e-8
 _AIM_BY_ROWS = 1e-12
 #: ... or at this, with each row measured by its own load.
 _AIM_BY_LOADS = 1e-10
-#: An operator made of differences is only this accurate. So a row that is solved this well may
-#: stay as it is once rounds stop helping, and it waits while another is worse by as much.
-_NOISY = 1e-7
+#: A residual below this fraction of a row's terms counts as round-off. Each round that does not
+#: help moves on to the next, since an operator made of differences is only that accurate.
+_NOISE = (ROUND_OFF, 1e-12, 1e-9, 1e-7)
+#: A round aims at this fraction of its residual or less, so twice as much is no help.
+_LEAST_GAIN = 0.1
 #: Rows or columns that differ by more than this are equilibrated at once ...
 _UNLIKE = 3e4
 #: ... and by more than this, if the method takes twice the dimension and so many more iterations.
@@ -148,6 +150,8 @@ class Refinement:
         self._system, self._method, self._name, self._rtol = system, method, name, rtol
         self._budget = self._limit = budget
         self._used = 0
+        #: The relative residual at which round-off has stopped a round, if it has.
+        self._floor = 0.0
 
     def solve(self, b: Vectors) -> Vectors:
         system = self._system
@@ -171,43 +175,38 @@ class Refinement:
         """Go on until the residual is small beside `b`, also with rows divided by their terms."""
         system, space, load = self._system, b.space, entries(b)
         rows, columns = system.scaling if equilibrated else (np.ones(len(load)),) * 2
-        maps, goal = system.maps(equilibrated), self._rtol or _AIM_BY_ROWS
+        maps = system.maps(equilibrated)
         x = system.given_values(load, equilibrated)
         r = load - entries(system.apply(from_entries(space, x))) if x.any() else load
         r, aim = np.where(x == 0, r, 0), self._rtol or AIM
-        depths, errors, tail = [_norm(rows * load)], [np.inf], 0.0
+        start, depth = _norm(rows * load), np.inf
+        errors, stalls, tail = np.array([np.inf]), 0, 0.0
         while True:
             try:
-                step = self._round(maps, from_entries(space, rows * r), aim)
+                x = x + columns * entries(self._round(maps, from_entries(space, rows * r), aim))
             except SolverError:
-                if errors[-1] > _NOISY:
+                if errors.max() > _NOISE[-1]:
                     raise
                 return from_entries(space, x)
-            x = x + columns * entries(step)
             r = load - entries(system.apply(from_entries(space, x)))
             terms = system.magnitudes @ abs(x) + abs(load) + UNDERFLOW
-            r = np.where((abs(r) > ROUND_OFF * terms) & (abs(rows * r) > tail), r, 0)
+            goal = self._rtol or max(_AIM_BY_ROWS, self._floor)
             allowed = goal * np.minimum(terms * _norm(load / terms), _norm(load)) + UNDERFLOW
+            # Rows that are well within their share would only hide the others again.
+            unsolved = abs(r) > np.maximum(allowed / (2 * np.sqrt(len(r))), tail / rows)
+            errors = np.where(unsolved, abs(r) / terms, 0)
+            if _norm(rows * r * (errors > _NOISE[stalls])) > 2 * _LEAST_GAIN * depth:
+                stalls += 1
+            if stalls == len(_NOISE):
+                row = int(errors.argmax())
+                raise self._failure(f"the residual of row {row} is {errors[row]:.1e} of its terms")
+            r = np.where(errors > _NOISE[stalls], r, 0)
             if _norm(r / allowed) <= 1:
                 return from_entries(space, x)
-            error = abs(r) / terms
-            share = allowed / (2 * np.sqrt(len(r)))
-            unsolved = (abs(r) > share) & (
-                error > _NOISY * error.max(where=abs(r) > share, initial=0)
-            )
-            r = np.where(unsolved, r, 0)
-            depth = _norm(rows * r)
-            if _GAP * depths[-1] < depth < _TAIL * depths[0]:
+            before, depth = depth, _norm(rows * r)
+            if _GAP * min(before, start) < depth < _TAIL * start:
                 tail = depth
-            elif depth > min(depths) / 2 and error.max() > errors[-1] / 2:
-                # Once is no stall: heavy rows may need another round after light ones had theirs.
-                if error.max() <= _NOISY:
-                    return from_entries(space, x)
-                if len(errors) > 2 and depths[-1] > min(depths[:-1]) / 2:
-                    raise self._unsolved(int(error.argmax()), error.max())
-            depths.append(depth)
-            errors.append(error.max())
-            aim = float(np.clip((rows * allowed)[unsolved].min() / depth / 4, AIM, 0.1))
+            aim = float(np.clip((rows * allowed)[r != 0].min() / depth / 4, AIM, _LEAST_GAIN))
 
     def _by_loads(self, b: Vectors) -> Vectors:
         """Go on until each row's residual is far below the largest that this row has had.
@@ -237,10 +236,9 @@ class Refinement:
         self._used += iterations
         if not residual <= needed:
             raise self._failure(f"the relative residual is {residual:.1e}", f", not {needed:.0e}")
+        if residual > aim:
+            self._floor = max(self._floor, residual)
         return x
-
-    def _unsolved(self, row: int, error: float) -> SolverError:
-        return self._failure(f"the residual of row {row} is {error:.1e} of its terms")
 
     def _failure(self, finding: str, target: str = "") -> SolverError:
         advice = (

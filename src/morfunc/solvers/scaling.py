@@ -9,7 +9,7 @@ from scipy.sparse import csgraph
 from morfunc._base.checks import EPS, Array, Matrix
 
 #: Added to the size of a row. Below it, round-off in that row is lost to underflow.
-UNDERFLOW = float(np.finfo(float).tiny) / EPS**2
+UNDERFLOW = float(np.finfo(float).tiny) / EPS
 #: A residual of this fraction of the terms of its row is what rounding them leaves.
 ROUND_OFF = 16 * EPS
 #: Beside a unit diagonal, an entry above the first number that is also the second times its mirror
