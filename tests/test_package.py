@@ -16,7 +16,7 @@ LAYERS = [
     "linalg",
     "solvers",
     "operators",
-    "boundary",
+    "formulation",
     "models",
     "estimators",
     "parallel",

@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 from morfunc import errors, linalg, protocols, solvers
 from morfunc._base.progress import Progress
 from morfunc.analysis import ErrorAnalysis, error_analysis
-from morfunc.boundary.dirichlet import Dirichlet
 from morfunc.errors import (
     CertificationError,
     InputError,
@@ -17,6 +16,7 @@ from morfunc.errors import (
     MorfuncWarning,
     SolverError,
 )
+from morfunc.formulation.dirichlet import Dirichlet
 from morfunc.models.history import History
 from morfunc.models.instationary import InstationaryModel
 from morfunc.models.reduced import ReducedModel

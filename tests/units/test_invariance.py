@@ -101,9 +101,8 @@ def plate(kind, units):
 @given(units=units, h=st.sampled_from([0, 0.7]))
 def test_default_searches_on_the_toolkit_end_at_about_the_same_size(kind, units, h):
     plain, fom = (mf.certify(plate(kind, system)) for system in (Units(), units))
-    expected, rom = (mf.greedy(model, model.parameters.grid(5)) for model in (plain, fom))
-    # In kelvin, an accuracy of 1e-6 asks for two or three digits less, and there is a constant more.
-    slack = 1 + 0.35 * expected.size * (units.zero > 0)
+    expected, rom = (mf.greedy(model, model.parameters.grid(9)) for model in (plain, fom))
+    slack = 1 + 0.15 * expected.size * (units.zero > 0)
     assert abs(rom.size - expected.size) <= slack
     mu, kelvin = [h, 0.3], units.fields[0]
     shift = np.resize([units.zero, 0 if kind == "solid" else units.zero], fom.space.dim)[:, None]

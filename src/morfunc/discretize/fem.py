@@ -11,13 +11,13 @@ import scipy.sparse
 
 from morfunc._base.checks import Array, Matrix, as_tolerance, describe
 from morfunc._base.record import cached
-from morfunc.boundary.dirichlet import Dirichlet
 from morfunc.discretize import forms
 from morfunc.discretize.data import Data, as_data
 from morfunc.discretize.descriptions import Diffusion, Elasticity, Integral, Point
 from morfunc.discretize.elements import Elements, Form, Terms, total
 from morfunc.discretize.mesh import Mesh
 from morfunc.errors import InputError, InputTypeError
+from morfunc.formulation.dirichlet import Dirichlet
 from morfunc.models.instationary import InstationaryModel
 from morfunc.models.stationary import StationaryModel
 from morfunc.operators.affine import affine

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from morfunc._base.checks import Array
-from morfunc.boundary.formulation import Formulation
 from morfunc.errors import CertificationError, InputError, SolverError
 from morfunc.estimators.definiteness import is_symmetric_semidefinite, smallest_ratio
 from morfunc.estimators.extension import on_all_unknowns
@@ -18,6 +17,8 @@ from morfunc.estimators.min_theta import min_theta
 from morfunc.estimators.probe import probe_of
 from morfunc.estimators.scm import not_coercive, scm
 from morfunc.estimators.symmetric import Part, hermitian_parts
+from morfunc.formulation.balance import Balanced
+from morfunc.formulation.record import Formulation
 from morfunc.models.coercivity import WithMass
 from morfunc.operators.affine import from_terms, weighted_sum
 from morfunc.operators.base import NO_MU, Term, expand, is_constant
@@ -74,7 +75,7 @@ def derive(
         raise
     except (InputError, SolverError) as error:
         raise CertificationError(f"cannot show that the operator is coercive: {error}") from error
-    return product, proof.bound
+    return product, proof.bound if form.weights is None else Balanced(proof.bound, form.weights)
 
 
 def rechecked(form: Formulation, basis: Vectors) -> Formulation:

@@ -12,11 +12,12 @@ import contextlib
 import numpy as np
 import scipy.sparse
 
-from morfunc.boundary.constraint import MatrixConstraint
-from morfunc.boundary.formulation import Formulation
-from morfunc.boundary.masked import MaskedOperator
+from morfunc._base.checks import Array
 from morfunc.errors import InputError
 from morfunc.estimators.definiteness import smallest_ratio
+from morfunc.formulation.constraint import MatrixConstraint
+from morfunc.formulation.masked import MaskedOperator
+from morfunc.formulation.record import Formulation
 from morfunc.operators.base import UNIT, apply, expand, is_constant
 from morfunc.operators.fixed import assemble
 from morfunc.operators.matrix import MatrixOperator, explicit
@@ -27,6 +28,7 @@ from morfunc.vectors.array import Vectors
 
 #: `D` is the smallest that will do, divided by this.
 _MARGIN = 0.8
+_FAR_BELOW = 1e-2
 
 
 def on_all_unknowns(form: Formulation, energy: Operator, reference: Mu, probe: Vectors) -> Operator:
@@ -44,13 +46,13 @@ def on_all_unknowns(form: Formulation, energy: Operator, reference: Mu, probe: V
         return MaskedOperator(energy, constraint.dofs, float(weight))
 
     pick, diagonal = constraint.restriction.matrix, inner.matrix.diagonal().real
-    weights = np.full(count, diagonal.min(initial=np.inf) / max(count, 1) if len(diagonal) else 1)
+    columns = [apply(t, UNIT) for _, t in expand(constraint.values) if is_constant(t)]
+    values = np.hstack([np.zeros((count, 0)), *(abs(c.dofs(constraint.dofs)) for c in columns)])
+    weights = _unread_weights(diagonal, values)
     spread = pick.T @ scipy.sparse.csr_array(inner.matrix) @ pick
     edge = constraint.boundary.matrix[:, constraint.dofs]
     whole = explicit(assemble(form.parts["operator"], reference))
-    values = expand(constraint.values)
-    lifted = any(not is_constant(t) or apply(t, UNIT).amax()[1].any() for _, t in values)
-    if whole is not None and lifted and len(diagonal):
+    if whole is not None and values.any() and len(diagonal):
         coupling = scipy.sparse.csr_array(pick @ whole.matrix @ edge)
         # Each of these has the units of its own unknown.
         natural = abs(coupling).power(2).T @ (1 / diagonal)
@@ -63,3 +65,16 @@ def on_all_unknowns(form: Formulation, energy: Operator, reference: Mu, probe: V
             with contextlib.suppress(InputError):
                 return as_product(MatrixOperator(coupled, solver=inner.solver), form.space)
     return MatrixOperator(spread + scipy.sparse.diags_array(edge @ weights), solver=inner.solver)
+
+
+def _unread_weights(diagonal: Array, values: Array) -> Array:
+    """Weigh fixed unknowns that no equation reads, and whose units only their values hint at.
+
+    Together they weigh as much as the lightest free unknown, so that they swamp nothing. Values far
+    below the others may be of another field, and get up to the weight of the heaviest.
+    """
+    least, most = (diagonal.min(), diagonal.max()) if len(diagonal) else (1.0, 1.0)
+    largest = values.max(axis=0, initial=0)
+    sizes = (values / np.where(largest > 0, largest, 1)).max(axis=1, initial=0)
+    ratios = np.where(sizes > 0, sizes / _FAR_BELOW, 1).clip(np.sqrt(least / most), 1)
+    return least / max(len(values), 1) / ratios**2  # type: ignore[no-any-return]

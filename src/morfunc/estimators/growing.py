@@ -8,7 +8,6 @@ from collections.abc import Callable
 import numpy as np
 
 from morfunc._base.checks import Array, read_only
-from morfunc.boundary.formulation import Formulation
 from morfunc.errors import CertificationError
 from morfunc.estimators.bounds import CoerciveBound
 from morfunc.estimators.credit import MassCredit
@@ -20,6 +19,7 @@ from morfunc.estimators.parabolic import InitialError, ParabolicBound
 from morfunc.estimators.probe import probe_of
 from morfunc.estimators.residual import ResidualNorm, column_norms
 from morfunc.estimators.riesz import RieszBasis
+from morfunc.formulation.record import Formulation
 from morfunc.models.coercivity import WithMass
 from morfunc.operators.base import NO_MU, UNIT, apply, expand, is_constant
 from morfunc.operators.fixed import assemble
@@ -81,9 +81,11 @@ class GrowingBound:
         norms = column_norms(self._riesz.coordinates[:, len(self._noises) :])
         noises = self._noise.of_images(vectors, norms.reshape(len(vectors), -1))
         self._noises = read_only(np.append(self._noises, noises))
-        constraint, leak, outputs = self._form.constraint, self._form.leak, self._outputs
-        if constraint and outputs and outputs.boundary is not None:
-            entries = abs(vectors.dofs(constraint.dofs))
+        liftings, leak, outputs = self._form.liftings, self._form.leak, self._outputs
+        if liftings and outputs and outputs.boundary is not None:
+            # Only the liftings, which come first, have entries on the boundary.
+            reach = liftings.reach[:, outputs.boundary.shape[2] :][:, : len(vectors)]
+            entries = np.pad(reach, ((0, 0), (0, len(vectors) - reach.shape[1])))
             entries = entries if leak is None else entries + leak @ abs(vectors.data)
             grown = np.concatenate([outputs.boundary, self._readings @ entries], axis=2)
             self._outputs = outputs.with_(boundary=read_only(grown))

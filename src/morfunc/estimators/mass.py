@@ -7,12 +7,12 @@ import functools
 import numpy as np
 import scipy.sparse
 
-from morfunc.boundary.formulation import Formulation
 from morfunc.errors import CertificationError, InputError, SolverError
 from morfunc.estimators.definiteness import is_symmetric, is_symmetric_semidefinite
 from morfunc.estimators.probe import probe_of
 from morfunc.estimators.scm import scm
 from morfunc.estimators.symmetric import Part
+from morfunc.formulation.record import Formulation
 from morfunc.operators.affine import regrouped, weighted_sum
 from morfunc.operators.base import NO_MU, apply, expand
 from morfunc.operators.fixed import assemble

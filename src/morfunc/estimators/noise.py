@@ -16,9 +16,9 @@ from __future__ import annotations
 import numpy as np
 
 from morfunc._base.checks import EPS, Array
-from morfunc.boundary.formulation import Formulation
 from morfunc.errors import CertificationError
 from morfunc.estimators.residual import column_norms
+from morfunc.formulation.record import Formulation
 from morfunc.operators.base import NO_MU, apply
 from morfunc.operators.fixed import assemble
 from morfunc.operators.matrix import explicit

@@ -8,10 +8,10 @@ import numpy as np
 
 from morfunc._base.checks import Array, read_only
 from morfunc._base.record import Record, cached, record
-from morfunc.boundary.formulation import Formulation
 from morfunc.errors import AbilityError
 from morfunc.estimators.residual import column_norms
 from morfunc.estimators.riesz import RieszBasis
+from morfunc.formulation.record import Formulation
 from morfunc.operators.base import Term, apply_adjoint, expand, is_constant
 from morfunc.operators.matrix import ColumnOperator
 from morfunc.parameters.coefficients import Coefficients, conjugate

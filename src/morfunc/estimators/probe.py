@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import numpy as np
 
-from morfunc.boundary.formulation import Formulation
 from morfunc.errors import CertificationError
+from morfunc.formulation.record import Formulation
 from morfunc.linalg.orthogonal import orthonormalize
 from morfunc.operators.affine import weighted_sum
 from morfunc.operators.base import UNIT, apply, expand, inverse

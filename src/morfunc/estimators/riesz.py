@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from morfunc._base.checks import Array, read_only
-from morfunc.boundary.formulation import Formulation
+from morfunc.formulation.record import Formulation
 from morfunc.linalg.householder import GrowingQR
 from morfunc.linalg.orthogonal import absorb
 from morfunc.operators.base import inverse

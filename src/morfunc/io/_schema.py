@@ -13,8 +13,6 @@ import scipy.sparse
 import scipy.sparse.linalg
 
 from morfunc._base.checks import Array, as_indices, read_only
-from morfunc.boundary.coefficients import PenaltyCheck, Relaxation
-from morfunc.boundary.dirichlet import Dirichlet, FoundDirichlet
 from morfunc.discretize.elements import Elements
 from morfunc.discretize.fluxes import LaxFriedrichs, Upwind
 from morfunc.discretize.grid import Grid, Inflow
@@ -29,6 +27,9 @@ from morfunc.estimators.outputs import OutputNorms
 from morfunc.estimators.parabolic import InitialError, ParabolicBound
 from morfunc.estimators.residual import ResidualNorm
 from morfunc.estimators.scm import ConstraintBound
+from morfunc.formulation.balance import Balanced
+from morfunc.formulation.coefficients import PenaltyCheck, Relaxation
+from morfunc.formulation.dirichlet import Dirichlet, FoundDirichlet
 from morfunc.models.coercivity import Coercivity, WithMass
 from morfunc.models.equations import Equations
 from morfunc.models.history import History
@@ -213,6 +214,7 @@ KINDS: dict[str, Kind] = {
             "surpluses": [(int, Expression)],
         },
     ),
+    "balanced": Kind(Balanced, {"bound": Expression, "weights": numbers(1, "f")}),
     "penalty check": Kind(
         PenaltyCheck, {"thetas": _EXPRESSIONS, "penalties": numbers(2), "rests": numbers(2)}
     ),

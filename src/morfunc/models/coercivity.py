@@ -8,6 +8,7 @@ import numpy as np
 
 from morfunc._base.record import cached, record
 from morfunc.errors import CertificationError, InputError
+from morfunc.formulation.balance import Balanced
 from morfunc.parameters.expressions import Expression, as_expression, time
 from morfunc.parameters.space import ParameterSpace, gather
 from morfunc.parameters.text import Function
@@ -58,11 +59,13 @@ class Coercivity(Expression):
 
     def in_other_dynamics(self, other_mass: bool) -> Expression | None:
         """Return what is left of the bound with another mass, or with other times."""
-        if not isinstance(self._bound, WithMass):
-            return self._bound
-        if self._bound.alone is None:
-            return None
-        return self._bound.alone if other_mass else self._bound
+        outer = self._bound
+        inner = outer.bound if isinstance(outer, Balanced) else outer
+        if not isinstance(inner, WithMass) or (inner.alone is not None and not other_mass):
+            return outer
+        if inner.alone is not None and isinstance(outer, Balanced):
+            return outer.with_(bound=inner.alone)
+        return inner.alone
 
     def _evaluate(self, values: Any) -> Any:
         return self._bound._evaluate(values)
@@ -83,7 +86,7 @@ def as_coercivity(value: Any, space: ParameterSpace) -> Coercivity:
             raise InputError(
                 f"the coercivity bound depends on {parameter!r}, but the model on {space!r}"
             )
-    constant = not bound.parameters and not isinstance(bound, WithMass)
+    constant = not bound.parameters and not isinstance(bound, WithMass | Balanced)
     if constant and not (np.isreal(bound()) and bound() > 0):
         raise CertificationError(
             f"the coercivity bound must be positive, but is {bound()} for every mu of {space!r}"

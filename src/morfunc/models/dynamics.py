@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from morfunc._base.record import cached
-from morfunc.boundary.constraint import Solver, solver_for
+from morfunc.formulation.constraint import Solver, solver_for
 from morfunc.operators.affine import weighted_sum
 from morfunc.operators.base import UNIT, apply, parameters_of
 from morfunc.operators.fixed import assemble

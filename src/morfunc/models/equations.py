@@ -10,9 +10,10 @@ import numpy as np
 
 from morfunc._base.checks import Array
 from morfunc._base.record import Record, cached, record
-from morfunc.boundary.constraint import Constraint, constraint_of
-from morfunc.boundary.dirichlet import Dirichlet
-from morfunc.boundary.formulation import Formulation, formulate
+from morfunc.formulation.constraint import Constraint, constraint_of
+from morfunc.formulation.dirichlet import Dirichlet
+from morfunc.formulation.formulate import formulate
+from morfunc.formulation.record import Formulation
 from morfunc.models.coercivity import Coercivity, as_coercivity
 from morfunc.models.parts import (
     as_column,

@@ -11,9 +11,9 @@ import numpy as np
 
 from morfunc._base.checks import Array, NotFinite, as_indices, as_tolerance, describe, read_only
 from morfunc._base.record import cached, record
-from morfunc.boundary.dirichlet import Dirichlet
-from morfunc.boundary.formulation import Formulation
 from morfunc.errors import InputError, InputTypeError, MorfuncError, SolverError
+from morfunc.formulation.dirichlet import Dirichlet
+from morfunc.formulation.record import Formulation
 from morfunc.models.dynamics import OperatorDynamics
 from morfunc.models.equations import Equations
 from morfunc.models.parts import as_column, as_square, outputs_of

@@ -11,8 +11,8 @@ import numpy as np
 
 from morfunc._base.checks import Array, as_count, describe, require, warn
 from morfunc._base.record import Record, cached, record
-from morfunc.boundary.dirichlet import Dirichlet, FoundDirichlet
 from morfunc.errors import AbilityError, CertificationError, InputError, InputTypeError
+from morfunc.formulation.dirichlet import Dirichlet, FoundDirichlet
 from morfunc.models.dense import DenseSystem
 from morfunc.models.equations import Equations
 from morfunc.models.evolution import DenseEvolution

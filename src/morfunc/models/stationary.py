@@ -6,9 +6,9 @@ from typing import Any
 
 from morfunc._base.checks import Array
 from morfunc._base.record import cached, record
-from morfunc.boundary.constraint import MatrixConstraint, Solver, solver_for
-from morfunc.boundary.dirichlet import Dirichlet
 from morfunc.errors import InputError
+from morfunc.formulation.constraint import MatrixConstraint, Solver, solver_for
+from morfunc.formulation.dirichlet import Dirichlet
 from morfunc.models.equations import Equations
 from morfunc.models.parts import as_guess, outputs_of
 from morfunc.operators.affine import regrouped

@@ -20,7 +20,7 @@ from morfunc.models.reduced import ReducedModel
 from morfunc.parameters.samples import Samples
 from morfunc.protocols import Model
 from morfunc.reduction.cells import CORNERS, Cells
-from morfunc.reduction.limits import MEASURES, Limits, priorities
+from morfunc.reduction.limits import MEASURES, Limits
 from morfunc.reduction.search import Search
 from morfunc.reduction.snapshots import Training
 
@@ -118,7 +118,9 @@ class _AdaptiveSearch(Search):
         limit = _MAX_GROWTH * max(len(self._unseen), _SOLVED)
         for _ in range(self._rounds):
             relative = self.is_relative(errors)
-            seen, unseen = (priorities(found, relative) for found in (errors, self._unseen))
+            seen, unseen = (
+                self.limits.priorities(found, relative) for found in (errors, self._unseen)
+            )
             if unseen.max() <= self._overfit * seen.max() or len(errors) >= limit:
                 break
             new = self._cells.refine(seen, unseen)

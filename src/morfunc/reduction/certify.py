@@ -6,8 +6,9 @@ from typing import Any, Literal, TypeVar
 
 from morfunc._base.checks import as_tolerance, describe, warn
 from morfunc._base.progress import ProgressOption, reporting
-from morfunc.errors import InputError
+from morfunc.errors import CertificationError, InputError
 from morfunc.estimators.coercivity import DEFAULT_RTOL, Options, derive
+from morfunc.formulation.formulate import formulate
 from morfunc.models.equations import Equations
 from morfunc.models.instationary import InstationaryModel
 from morfunc.models.reduced import ReducedModel
@@ -91,7 +92,14 @@ def certify(
     if training is not None:
         samples = at_times(training_samples(model, training), form.parameters, times)
     with reporting(progress, "certify", None) as report:
-        product, bound = derive(form, Options(method, reference, samples, rtol, report))
+        options = Options(method, reference, samples, rtol, report)
+        try:
+            product, bound = derive(form, options)
+        except CertificationError:
+            if form.weights is None:
+                raise
+            # Weights can cost a one-way coupling its coercivity.
+            product, bound = derive(formulate(equations._stated(), balance=False), options)
     result: Any = equations.with_(product=product, coercivity=bound)._as_proven()
     if isinstance(model, ReducedModel):
         warn("a reduced model cannot be bounded afterwards; this serves only to reduce it again")

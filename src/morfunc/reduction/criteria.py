@@ -24,6 +24,8 @@ from morfunc.vectors.array import Vectors
 CRITERIA = ("estimate", "output", "error")
 #: Full vectors that are reconstructed at a time to measure true errors.
 _BLOCK = 64
+#: Parameters from which the spread of the solutions is taken.
+_SPREAD = 12
 #: A true error below this fraction of the largest solution is round-off.
 _ROUND_OFF = 16 * EPS
 
@@ -67,6 +69,15 @@ class Points:
             return None
         length = len(self._solutions) // len(self.samples)
         return self._solutions[index * length : (index + 1) * length]
+
+    def spread(self, rom: ReducedModel) -> float:
+        """Return a norm of the solutions that does not depend on where their zero lies.
+
+        It is twice their largest distance from one state, among a few; inf if they do not vary.
+        """
+        chosen = np.unique(np.linspace(0, len(self.samples) - 1, _SPREAD).astype(int))
+        u = _solutions(rom, self.samples[chosen])
+        return 2 * float(_measures(u - u[:, :1], len(chosen), np.zeros(1))["norm"].max()) or np.inf
 
     def errors(
         self, rom: ReducedModel, projection: Projection, among: Array | None = None

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from morfunc.boundary.dirichlet import Dirichlet
 from morfunc.errors import CertificationError
 from morfunc.estimators.dual import Dual, PrimalDualBound
 from morfunc.estimators.outputs import functional
+from morfunc.formulation.dirichlet import Dirichlet
 from morfunc.models.history import History
 from morfunc.models.reduced import ReducedModel
 from morfunc.models.stationary import StationaryModel

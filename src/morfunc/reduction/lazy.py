@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from morfunc._base.checks import Array, as_count
-from morfunc.reduction.limits import MEASURES, priorities
+from morfunc.reduction.limits import MEASURES
 from morfunc.reduction.search import Search
 
 _DEFAULT = 4096
@@ -54,7 +54,7 @@ class LazySearch(Search):
             self._promise[including] = np.inf
             among = np.sort(np.argsort(-self._promise, kind="stable")[: self._count + 1])
         found = self.training[0].errors(self.rom, self.projection, among)
-        urgency = priorities(found, self.is_relative(found))
+        urgency = self.limits.priorities(found, self.is_relative(found))
         if among is not None and urgency.max() < _FALL * self._level:
             return self.errors(whole=True)
         self._level = float(urgency.max())

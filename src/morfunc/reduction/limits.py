@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from morfunc._base.checks import Array, as_count, as_tolerance
-from morfunc.reduction.fields import ADVICE
+from morfunc.formulation.fields import ADVICE
 
 #: What a search knows at one parameter: its `criterion`; the `error` of the solution or its bound;
 #: the `floor` of that, which is round-off; and the `norm` of the reduced solution.
@@ -34,6 +34,11 @@ class Limits(NamedTuple):
     both: bool = False
     #: The largest criterion of an empty basis, to which `rtol` refers.
     first: float = np.inf
+    #: A search for `both` goes further while it can. It takes the solution's norm to be at most
+    #: `spread`, so that a zero far from all values does not matter, and times the `share` of the
+    #: weakest field.
+    spread: float = np.inf
+    share: float = 1.0
 
     @classmethod
     def checked(
@@ -57,9 +62,10 @@ class Limits(NamedTuple):
 
     def reached(self, size: int, measures: Array) -> str | None:
         """Return the reason to stop, if there is one."""
-        accurate = self.accuracy is not None and bool(
-            (measures["error"] <= self.accuracy * _least_norms(measures)).all()
-        )
+        # This is below the norm of the full solution.
+        norms = np.clip(measures["norm"] - measures["error"], 0, self.spread)
+        wanted = (self.accuracy or 0) * self.share * norms
+        accurate = self.accuracy is not None and bool((measures["error"] <= wanted).all())
         if self.atol is not None and measures["criterion"].max() <= self.atol:
             return "atol"
         if self._has_fallen(measures) and (accurate or not self.both):
@@ -67,6 +73,18 @@ class Limits(NamedTuple):
         if accurate and not self.both:
             return "accuracy"
         return "size" if self.size is not None and size >= self.size else None
+
+    def at_the_end(self, size: int, measures: Array) -> str:
+        """Return the reason for a search that can gain nothing more."""
+        return self._replace(spread=np.inf, share=1.0).reached(size, measures) or "rank"
+
+    def priorities(self, measures: Array, relative: bool) -> Array:
+        """Return the criterion, or what can be gained beside the solution: from 0 to 1."""
+        if not relative:
+            return measures["criterion"]
+        total = np.minimum(measures["norm"], self.spread) + measures["error"]
+        gain = np.maximum(measures["error"] - 2 * measures["floor"], 0)
+        return gain / np.where(total > 0, total, 1)  # type: ignore[no-any-return]
 
     def is_relative(self, measures: Array) -> bool:
         """Tell whether the search is now after `accuracy`."""
@@ -103,17 +121,3 @@ class Limits(NamedTuple):
 
     def _has_fallen(self, measures: Array) -> bool:
         return self.rtol is not None and measures["criterion"].max() <= self.rtol * self.first
-
-
-def priorities(measures: Array, relative: bool) -> Array:
-    """Return the criterion, or what can be gained beside the solution, as a number from 0 to 1."""
-    if not relative:
-        return measures["criterion"]
-    total = measures["norm"] + measures["error"]
-    gain = np.maximum(measures["error"] - 2 * measures["floor"], 0)
-    return gain / np.where(total > 0, total, 1)  # type: ignore[no-any-return]
-
-
-def _least_norms(measures: Array) -> Array:
-    """Return a lower bound of the norms of the full solutions."""
-    return np.maximum(measures["norm"] - measures["error"], 0)  # type: ignore[no-any-return]

@@ -6,12 +6,12 @@ from concurrent.futures import Executor
 
 from morfunc._base.checks import warn
 from morfunc._base.progress import ProgressOption
+from morfunc.formulation.fields import ADVICE, fields_of
 from morfunc.linalg.orthogonal import RANK_TOLERANCE
 from morfunc.linalg.svd import Truncation, decompose
 from morfunc.models.history import History
 from morfunc.models.reduced import ReducedModel
 from morfunc.protocols import Model
-from morfunc.reduction.fields import ADVICE, fields_of, weakest_share
 from morfunc.reduction.projection import Projection
 from morfunc.reduction.snapshots import Training, snapshots
 
@@ -70,7 +70,7 @@ def pod(
     elif rtol and left_out.max(initial=0) > RANK_TOLERANCE * values.max(initial=0):
         reason = "rtol"
     if reason != "size" and (fields := fields_of(form)) is not None:
-        share = weakest_share(form, fields, data.vectors)
+        share = fields.weakest_share(form, data.vectors)
         if share < min(truncation.rtol, _COARSE**-2) * _COARSE:
             warn(f"the modes may miss a field of {share:.0e} times the solution, since {ADVICE}")
     projection.append(result.modes, result.modes)

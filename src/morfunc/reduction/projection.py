@@ -9,8 +9,6 @@ import numpy as np
 
 from morfunc._base.checks import Array, describe, read_only, warn
 from morfunc._base.threads import chunks
-from morfunc.boundary.dirichlet import Dirichlet, FoundDirichlet
-from morfunc.boundary.formulation import Formulation
 from morfunc.errors import AbilityError, InputError, SolverError
 from morfunc.estimators.bounds import CoerciveBound
 from morfunc.estimators.coercivity import rechecked
@@ -18,6 +16,8 @@ from morfunc.estimators.dual import Dual, PrimalDualBound
 from morfunc.estimators.growing import GrowingBound, NoBound
 from morfunc.estimators.parabolic import InitialError
 from morfunc.estimators.riesz import NEGLIGIBLE
+from morfunc.formulation.dirichlet import Dirichlet, FoundDirichlet
+from morfunc.formulation.record import Formulation
 from morfunc.linalg.orthogonal import RANK_TOLERANCE, extend, orthonormalize, round_off
 from morfunc.models.equations import Equations
 from morfunc.models.history import History

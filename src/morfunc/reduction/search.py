@@ -15,6 +15,7 @@ from morfunc._base.progress import ProgressOption, Report, reporting
 from morfunc._base.record import cached
 from morfunc._base.threads import serial_blas
 from morfunc.errors import InputError, InputTypeError
+from morfunc.formulation.fields import fields_of
 from morfunc.linalg.svd import Truncation, decompose
 from morfunc.models.history import History
 from morfunc.models.reduced import ReducedModel
@@ -23,8 +24,7 @@ from morfunc.protocols import Model
 from morfunc.reduction.checkpoint import Checkpoint
 from morfunc.reduction.criteria import Points, choose_criterion
 from morfunc.reduction.duals import PrimalDualProjection
-from morfunc.reduction.fields import fields_of, weakest_share
-from morfunc.reduction.limits import MEASURES, Limits, priorities
+from morfunc.reduction.limits import MEASURES, Limits
 from morfunc.reduction.projection import Projection, equations_of
 from morfunc.reduction.snapshots import Training, solve
 from morfunc.reduction.steps import Steps
@@ -100,8 +100,7 @@ class Search:
         threads = serial_blas() if self.projection.fom._sparse else nullcontext()
         with threads, reporting(self._progress, self.name, limits.size) as report:
             try:
-                if limits.both and limits.accuracy:
-                    self.limits = limits._replace(accuracy=limits.accuracy * self._share)
+                self.limits = limits._replace(share=self._share) if limits.both else limits
                 reason, errors = self._search(self._begin(start), report)
                 self._review(reason, errors)
                 return self._result(reason)
@@ -113,26 +112,26 @@ class Search:
 
     def _search(self, errors: Array, report: Report) -> tuple[str, Array]:
         """Add the solution that is approximated worst, until there is a reason to stop."""
-        limits, stagnated = self.limits, False
+        stagnated = False
         while True:
             n = len(self.projection.basis)
-            if not self.whole and (stagnated or limits.reached(n, self.judged(errors))):
+            if not self.whole and (stagnated or self.limits.reached(n, self.judged(errors))):
                 errors = self.errors(whole=True)
             self._record(errors)
             report(n, float(errors["criterion"].max()))
-            if reason := limits.reached(n, self.judged(errors)):
+            if reason := self.limits.reached(n, self.judged(errors)):
                 return reason, errors
             checked = self.whole
             after, stagnated = self._step(errors)
             # Only the worst parameter of the whole set can show that nothing is left to gain.
             if stagnated and checked:
-                return "rank", errors
+                return self.limits.at_the_end(n, self.judged(errors)), errors
             errors = after
 
     def _step(self, errors: Array) -> tuple[Array, bool]:
         """Extend the basis at the worst parameter; return the errors, and if it was in vain."""
         projection, relative = self.projection, self.is_relative(errors)
-        before = priorities(errors, relative)
+        before = self.limits.priorities(errors, relative)
         if not before[worst := _worst(before)]:
             return errors, True
         mu, solution = self._snapshot(worst)
@@ -143,7 +142,7 @@ class Search:
         projection.enrich(mu)
         errors = self._measured(including=worst)
         self.steps.selected.append(mu._array)
-        left = float(priorities(errors, relative)[worst] / before[worst])
+        left = float(self.limits.priorities(errors, relative)[worst] / before[worst])
         if len(solution) == 1:
             return errors, left > _GAIN
         self._left = [*self._left, left][-_PATIENCE:] if missed < _NEARLY_IN else []
@@ -181,8 +180,13 @@ class Search:
         """Take over a `state`."""
 
     def _measured(self, including: int | None = None) -> Array:
-        self.rom = self.projection.reduced()
+        self._update()
         return self.errors(including=including)
+
+    def _update(self) -> None:
+        self.rom = self.projection.reduced()
+        if self.limits.both:
+            self.limits = self.limits._replace(spread=self.training[0].spread(self.rom))
 
     def _begin(self, start: ReducedModel | None) -> Array:
         taken = None
@@ -259,7 +263,7 @@ class Search:
         projection.append(cleared, cleared)
         for mu in selected:
             projection.enrich(mu)
-        self.rom = projection.reduced()
+        self._update()
         self.restore(state)
         probes = self._probes(state["errors"])
         same = np.allclose(probes, state["probes"], _SAME, _NOISE * state["first"])
@@ -273,7 +277,7 @@ class Search:
             return 1.0
         chosen = np.random.default_rng(0).permutation(len(points.samples))[:_WEIGHINGS].tolist()
         solutions = [points.solution(i) or solve(self.model, 1, points.samples[i]) for i in chosen]
-        return weakest_share(form, fields, concat(solutions))
+        return fields.weakest_share(form, concat(solutions))
 
     def _review(self, reason: str, errors: Array) -> None:
         """Warn if the search has ended by itself, and is far from the solution."""

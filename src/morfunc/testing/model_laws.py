@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from morfunc._base.checks import Array
-from morfunc.boundary.constraint import solver_for
+from morfunc.formulation.constraint import solver_for
 from morfunc.models.parts import outputs_of
 from morfunc.models.reduced import ReducedModel
 from morfunc.models.stationary import StationaryModel

@@ -7,12 +7,13 @@ from collections.abc import Callable
 import numpy as np
 
 from morfunc._base.checks import Array
-from morfunc.boundary.constraint import Constraint
 from morfunc.errors import AbilityError, InputError
+from morfunc.formulation.constraint import Constraint
 from morfunc.linalg.orthogonal import orthonormalize
 from morfunc.operators.affine import from_terms
 from morfunc.operators.base import UNIT, Term, apply, expand, is_constant
 from morfunc.operators.matrix import MatrixOperator
+from morfunc.parameters.expressions import Expression
 from morfunc.protocols import Operator
 from morfunc.vectors.array import Vectors, concat, weigh
 
@@ -28,7 +29,11 @@ class Liftings:
     """
 
     def __init__(
-        self, constraint: Constraint, product: Operator | None, riesz: Callable[[Vectors], Vectors]
+        self,
+        constraint: Constraint,
+        product: Operator | None,
+        riesz: Callable[[Vectors], Vectors],
+        typical: Callable[[Expression], float],
     ) -> None:
         self._constraint, self._terms = constraint, expand(constraint.values)
         if not all(is_constant(term) for _, term in self._terms):
@@ -40,8 +45,13 @@ class Liftings:
             self.vectors = orthonormalize(some - riesz(weigh(product, some)), product=product)
         entries, wanted = self.vectors.dofs(constraint.dofs), values.dofs(constraint.dofs)
         # Rows and columns of size 1, so that the fit does not depend on the units of the fields.
-        self._rows = _inverse(abs(entries).max(axis=1, initial=0, keepdims=True))
-        columns = _inverse(abs(self._rows * entries).max(axis=0, initial=0))
+        sizes = abs(wanted) * [typical(coefficient) or 1 for coefficient, _ in self._terms]
+        rows = sizes.max(axis=1, initial=0, keepdims=True)
+        self._rows = _inverse(rows) * (rows > 0)
+        scales = abs(self._rows * entries).max(axis=0, initial=0)
+        #: For each fixed unknown and lifting, the size against which the entry is rounded.
+        self.reach: Array = rows * scales
+        columns = _inverse(scales)
         self._fit = columns[:, None] * np.linalg.pinv(self._rows * entries * columns, 1e-15)
         self._of_values = self.coefficients(values)
         missed = abs(self._rows * (entries @ self._of_values - wanted)).max(axis=0, initial=0)

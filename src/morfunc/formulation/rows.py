@@ -15,7 +15,7 @@ import numpy as np
 import scipy.sparse
 
 from morfunc._base.checks import EPS, Array, Matrix, read_only
-from morfunc.boundary.coefficients import PenaltyCheck
+from morfunc.formulation.coefficients import PenaltyCheck
 from morfunc.operators.base import NO_MU, expand, is_constant
 from morfunc.operators.fixed import assemble
 from morfunc.operators.interpolated import Sandwich

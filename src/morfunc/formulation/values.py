@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from morfunc._base.checks import EPS, Array
-from morfunc.boundary.coefficients import Relaxation
-from morfunc.boundary.rows import Rows, kinds_of
+from morfunc.formulation.coefficients import Relaxation
+from morfunc.formulation.rows import Rows, kinds_of
 from morfunc.operators.base import UNIT, apply, expand, is_constant
 from morfunc.parameters.coefficients import split
 from morfunc.parameters.expressions import ONE, Call, Expression, as_expression, call, time

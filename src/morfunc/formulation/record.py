@@ -1,4 +1,4 @@
-"""`formulate`: a model as projections and estimators see it, with all boundary rows in one form."""
+"""`Formulation`: all that projections and estimators see of a model."""
 
 from __future__ import annotations
 
@@ -6,34 +6,29 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import scipy.sparse
 
 from morfunc._base.checks import Array, Matrix
 from morfunc._base.record import Record, cached, record
-from morfunc.boundary.constraint import Constraint, MatrixConstraint
-from morfunc.boundary.dirichlet import Dirichlet
-from morfunc.boundary.liftings import Liftings
-from morfunc.boundary.rows import Rows, survey
-from morfunc.boundary.values import values_of
 from morfunc.errors import InputError
-from morfunc.operators.affine import from_terms
-from morfunc.operators.base import UNIT, Term, apply, expand, inverse, is_constant
-from morfunc.operators.matrix import MatrixOperator
+from morfunc.formulation.constraint import Constraint
+from morfunc.formulation.liftings import Liftings
+from morfunc.operators.base import UNIT, apply, expand, inverse
 from morfunc.parameters.checking import centre_of
-from morfunc.parameters.expressions import ONE, Expression
-from morfunc.parameters.samples import Mu
+from morfunc.parameters.expressions import Expression, evaluate, time
+from morfunc.parameters.samples import Mu, Samples
 from morfunc.parameters.space import ParameterSpace, gather
 from morfunc.parameters.times import at_times
 from morfunc.protocols import Operator, VectorSpace
 from morfunc.solvers.direct import Factorization
 from morfunc.solvers.steppers import Stepper
 from morfunc.vectors.array import Vectors, concat, zeros
-from morfunc.vectors.numpy_space import NumpySpace
 
 #: A relative residual of a Riesz representative that needs no refinement.
 _SOLVED = 1e-12
 #: A solution confirms a penalty row if it has its value to this fraction.
 _CONFIRMED = 1e-8
+#: Parameters from which the usual size of a coefficient is taken.
+_TYPICAL = 33
 
 
 @record
@@ -60,6 +55,8 @@ class Formulation(Record):
     assumed: bool = False
     #: Whether boundary data is imposed by a penalty that is too small to count as exact.
     penalized: bool = False
+    #: The factors by which the rows of `parts` differ from the model's, if they do.
+    weights: Array | None = None
 
     @property
     def space(self) -> VectorSpace[Any]:
@@ -77,7 +74,9 @@ class Formulation(Record):
 
     @cached
     def liftings(self) -> Liftings | None:
-        return Liftings(self.constraint, self.product, self.riesz) if self.constraint else None
+        if self.constraint is None:
+            return None
+        return Liftings(self.constraint, self.product, self.riesz, self.typical)
 
     @property
     def lifts(self) -> Vectors:
@@ -90,6 +89,18 @@ class Formulation(Record):
         if self.constraint is None or self.product is None:
             return self.product
         return self.constraint.decoupled(self.product)
+
+    def typical(self, coefficient: Expression) -> float:
+        """Return the usual magnitude of a coefficient where it is not zero, to choose a scale."""
+        sizes = abs(evaluate(coefficient, self._spread))
+        sizes = sizes[np.isfinite(sizes) & (sizes > 0)]
+        return float(np.median(sizes)) if len(sizes) else 0.0
+
+    @cached
+    def _spread(self) -> Samples:
+        times = [0.0] if self.times is None else self.times[[0, 1, len(self.times) // 2, -1]]
+        steady = ParameterSpace(p for p in self.parameters if p != time)
+        return at_times(steady.random(_TYPICAL), self.parameters, times)
 
     def cleared(self, v: Vectors) -> Vectors:
         return v if self.constraint is None else self.constraint.cleared(v)
@@ -139,52 +150,3 @@ class Formulation(Record):
             if error <= _SOLVED or error > before / 2:
                 return result
             result, before = result + solve(residual), error
-
-
-def formulate(stated: Formulation) -> Formulation:
-    """Move the unit rows and penalty rows of a model, as it was stated, into its constraint."""
-    found = _with_rows(stated) if isinstance(stated.space, NumpySpace) else stated
-    if found.constraint is None or found.times is None:
-        return found
-    initial = found.constraint.consistent(found.parts["initial"])
-    return found.with_(parts={**found.parts, "initial": initial})
-
-
-def _with_rows(stated: Formulation) -> Formulation:
-    parts, given, times = stated.parts, stated.constraint, stated.times
-    fixed = np.zeros(stated.space.dim, bool) if given is None else given.fixed.copy()
-    rows, inexact = survey(parts, fixed, stated.parameters, times)
-    if inexact.any():
-        loads = (apply(t, UNIT).data[inexact] for _, t in expand(parts["rhs"]) if is_constant(t))
-        stated = stated.with_(penalized=any(load.any() for load in loads))
-    if rows is None:
-        return stated
-    solved, terms = values_of(rows, parts, stated.stepper, 0 if times is None else float(times[1]))
-    fixed[rows.dofs[solved]] = True
-    if not solved.any() or (fixed.all() and not rows.rests.nnz):
-        return stated  # A diagonal model has no boundary.
-
-    def column(entries: Array) -> Operator:
-        vector = np.zeros((len(fixed), 1), entries.dtype)
-        vector[rows.dofs, 0] = entries
-        return MatrixOperator(vector)
-
-    values = [Term(c, column(entries)) for c, entries in terms]
-    values += expand(given.values) if given else []
-    known = from_terms(values or [Term(ONE, column(np.zeros(len(rows.dofs))))])
-    if rows.check is not None:
-        (coefficient, load), *others = expand(parts["rhs"])
-        parts = {**parts, "rhs": from_terms([Term(coefficient * rows.check, load), *others])}
-    return stated.with_(
-        parts=parts,
-        constraint=MatrixConstraint(Dirichlet(fixed, known), stated.space),
-        leak=_leak(rows, fixed) if rows.rests.nnz else None,
-        assumed=rows.assumed,
-    )
-
-
-def _leak(rows: Rows, fixed: Array) -> Matrix:
-    sums = rows.rests @ np.ones(len(fixed))
-    weights = (1 / np.where(sums > 0, sums, 1), (rows.dofs, np.arange(len(sums))))
-    spread = scipy.sparse.csr_array(weights, shape=(len(fixed), len(sums)))
-    return (spread @ rows.rests)[np.flatnonzero(fixed)]

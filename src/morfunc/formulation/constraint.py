@@ -10,9 +10,9 @@ import scipy.sparse
 
 from morfunc._base.checks import Array, Matrix, as_indices, describe, require
 from morfunc._base.record import cached
-from morfunc.boundary.dirichlet import Dirichlet
-from morfunc.boundary.masked import MaskedOperator, only, scattered
 from morfunc.errors import InputError, InputTypeError
+from morfunc.formulation.dirichlet import Dirichlet
+from morfunc.formulation.masked import MaskedOperator, only, scattered
 from morfunc.operators.affine import from_terms
 from morfunc.operators.base import NO_MU, UNIT, Term, apply, expand, is_constant
 from morfunc.operators.fixed import assemble, equation_solver
@@ -87,7 +87,7 @@ class Constraint:
     def consistent(self, initial: Operator) -> Operator:
         """Return an initial value that has the given values of time 0."""
         given = (Term(at_start(c), term) for c, term in expand(self.values))
-        return from_terms([*expand(_termwise(self.mask, initial)), *given])
+        return from_terms([*expand(termwise(self.mask, initial)), *given])
 
     def _continued(self, values: Operator, listed: Array) -> Operator:
         terms = []
@@ -126,7 +126,7 @@ class MatrixConstraint(Constraint):
         return apply(self.restriction, v)
 
     def interior(self, operator: Operator) -> Operator:
-        return _termwise(self.restriction, operator, self.restriction.H)
+        return termwise(self.restriction, operator, self.restriction.H)
 
     def decoupled(self, operator: Operator) -> Operator:
         if not operator.linear:
@@ -151,12 +151,12 @@ class MatrixConstraint(Constraint):
         given = (Term(unit * c, term) for c, term in expand(self.values))
         return {
             "operator": from_terms(Term(c, MatrixOperator._of(m, s)) for c, m, s in rows),
-            "rhs": from_terms([*expand(_termwise(self.mask, moved)), *given]),
+            "rhs": from_terms([*expand(termwise(self.mask, moved)), *given]),
         }
 
     def _continued(self, values: Operator, listed: Array) -> Operator:
         spread = MatrixOperator._of(self._picking(listed).T)
-        return _termwise(spread if values.range.dim == len(listed) else self.boundary, values)
+        return termwise(spread if values.range.dim == len(listed) else self.boundary, values)
 
     def _picking(self, dofs: Array) -> Matrix:
         return scipy.sparse.eye_array(self.space.dim, format="csr")[dofs]
@@ -184,7 +184,7 @@ def solver_for(
     return constrained
 
 
-def _termwise(left: Operator, operator: Operator, right: Operator | None = None) -> Operator:
+def termwise(left: Operator, operator: Operator, right: Operator | None = None) -> Operator:
     """Return ``left @ operator @ right``, with the constant terms multiplied out."""
     products = ((c, compose(left, term, right)) for c, term in expand(operator))
     return from_terms(Term(c, assemble(p, NO_MU) if is_constant(p) else p) for c, p in products)

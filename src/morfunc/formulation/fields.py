@@ -1,0 +1,91 @@
+"""Finding the fields of a model, so that a strong one does not hide a weak one.
+
+A field is a block of a `BlockSpace`, or a set of unknowns that are coupled both ways alike and
+have diagonals of like size. So quantities in other units, equations in other units and penalized
+boundaries each make their own. Fields choose weights and tolerances; no bound rests on them.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+import scipy.sparse.csgraph
+
+from morfunc._base.checks import Array, Matrix
+from morfunc.formulation.record import Formulation
+from morfunc.formulation.rows import matrix_terms
+from morfunc.operators.matrix import explicit
+from morfunc.operators.structure import select
+from morfunc.vectors.array import Vectors, equilibrate
+from morfunc.vectors.numpy_space import NumpySpace
+
+#: Coupled unknowns whose entries differ by more than this factor belong to different fields.
+UNLIKE = 1e3
+
+ADVICE = (
+    "the norm all but ignores some of the unknowns, as it does if fields have unlike units or a "
+    "penalty outweighs the rest. Give the model a product= in which each field has a like weight, "
+    "and boundary values by dirichlet="
+)
+
+
+class Fields(NamedTuple):
+    #: The number of each unknown's field, counted from 0, or -1 if the unknown is fixed.
+    labels: Array
+    #: The number of its block.
+    blocks: Array
+    #: The typical magnitudes of the matrix that the model solves with.
+    magnitudes: Matrix
+
+    @property
+    def members(self) -> Matrix:
+        """A matrix that sums over each field."""
+        free = np.flatnonzero(self.labels >= 0)
+        shape = (self.labels.max() + 1, len(self.labels))
+        return scipy.sparse.csr_array((np.ones(len(free)), (self.labels[free], free)), shape)
+
+    def weakest_share(self, form: Formulation, solutions: Vectors) -> float:
+        """Return the least fraction of the norm that a field reaches in some solution, if not 0."""
+        u = equilibrate(solutions)[0]
+        totals, images = u.norm(form.product) ** 2, u.data
+        if form.product is not None:
+            if (product := explicit(form.product)) is None:
+                return 1.0
+            entries = scipy.sparse.coo_array(product.matrix)
+            images = select(entries, self.labels[entries.row] == self.labels[entries.col]) @ u.data
+        squares = self.members @ (u.data.conj() * images).real
+        shares = np.sqrt(abs(squares) / np.where(totals > 0, totals, 1)).max(axis=1, initial=0)
+        return float(shares[shares > 0].min(initial=1))
+
+
+def fields_of(form: Formulation) -> Fields | None:
+    """Return the fields, if there are several and the model shows matrices."""
+    space = form.space
+    if not isinstance(space, NumpySpace) or not (terms := matrix_terms(form.parts["operator"])):
+        return None
+    weighted = [form.typical(theta) * abs(matrix) for theta, matrix in terms]
+    if form.times is not None:
+        masses = matrix_terms(form.parts["mass"])
+        weighted += [form.typical(theta) / form.times[1] * abs(m) for theta, m in masses]
+    whole = sum(weighted[1:], weighted[0])
+    whole.eliminate_zeros()
+    sizes = [block.dim for block in getattr(space, "spaces", [space])]
+    blocks, diagonal = np.repeat(np.arange(len(sizes)), sizes), whole.diagonal()
+    free = np.ones(space.dim, bool) if form.constraint is None else ~form.constraint.fixed
+
+    entries = whole.tocoo()
+    i, j = entries.row, entries.col
+    alike = np.maximum(diagonal[i], diagonal[j]) <= UNLIKE * np.minimum(diagonal[i], diagonal[j])
+    graph = select(entries, alike & (blocks[i] == blocks[j]) & free[i] & free[j])
+    lopsided = (graph > UNLIKE * graph.T).multiply(graph.T > 0)
+    graph = graph - graph.multiply(lopsided + lopsided.T)
+    graph.eliminate_zeros()
+    labels: Array = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
+    # Unknowns that are coupled to nothing count as one field of their block.
+    between = (i != j) & free[i] & free[j]
+    alone = np.bincount(np.append(i[between], j[between]), minlength=space.dim) == 0
+    labels = np.where(alone, space.dim + blocks, labels)
+    labels[free], labels[~free] = np.unique(labels[free], return_inverse=True)[1], -1
+    return Fields(labels, blocks, whole) if labels.max(initial=0) > 0 else None
