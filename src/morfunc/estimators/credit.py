@@ -18,7 +18,7 @@ import numpy as np
 import scipy.linalg
 
 from morfunc._base.checks import Array, read_only
-from morfunc._base.record import Record, cached, record
+from morfunc._base.record import Record, record
 from morfunc.estimators.residual import ResidualNorm, column_norms
 from morfunc.models.coercivity import WithMass
 from morfunc.parameters.expressions import Expression
@@ -76,29 +76,24 @@ class MassCredit(Record):
         `surpluses` has the shape ``(terms, count)``, and `alphas` the shape ``(count, steps)``.
         """
         images, gramian, noise = self._latest(b"", lambda: self._images(norm))
-        # With t y = √t z, a surplus of zero needs no care.
+        # The unknown is z = √t root y. Then the energy is its length, the system is well
+        # conditioned, and a surplus of zero needs no care.
         scales = np.sqrt(surpluses).repeat(self.roots.shape[1], axis=0).T[:, :, None]
         systems = scales * gramian * scales.transpose(0, 2, 1)
-        systems += alphas.min(axis=1)[:, None, None] * self._energy
+        systems += alphas.min(axis=1)[:, None, None] * np.eye(self.unknowns)
         residuals = residuals.transpose(1, 0, 2)
         try:
             z = np.linalg.solve(systems, scales * (images.conj().T @ residuals))
         except np.linalg.LinAlgError:
             return np.full(alphas.shape, np.inf)
-        parts = (residuals - images @ (scales * z), self._root @ z, noise * scales * z)
+        parts = (residuals - images @ (scales * z), z, noise * scales * z)
         left, energy, hidden = (column_norms(part.transpose(1, 0, 2)) for part in parts)
         return np.hypot(left + hidden, np.sqrt(alphas) * energy)  # type: ignore[no-any-return]
 
     def _images(self, norm: ResidualNorm) -> tuple[Array, Array, Array]:
+        """Return the coordinates of ``A_q y`` for each unit `z`, their Gramian and their noise."""
         columns = np.concatenate([norm.columns_of(q, slice(self.lifts, None)) for q in self.terms])
-        images = norm.coordinates[:, columns]
+        inverse = scipy.linalg.block_diag(*np.linalg.inv(self.roots))
+        images = norm.coordinates[:, columns] @ inverse
         noise = np.zeros(len(columns)) if norm.noise is None else norm.noise[columns]
-        return images, images.conj().T @ images, noise[:, None]
-
-    @cached
-    def _root(self) -> Array:
-        return scipy.linalg.block_diag(*self.roots)  # type: ignore[no-any-return]
-
-    @cached
-    def _energy(self) -> Array:
-        return self._root.conj().T @ self._root
+        return images, images.conj().T @ images, column_norms(noise[:, None] * inverse)[:, None]

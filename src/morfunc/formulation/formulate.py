@@ -32,7 +32,7 @@ def formulate(stated: Formulation, *, balance: bool = True) -> Formulation:
 def _with_rows(stated: Formulation) -> Formulation:
     parts, given, times = stated.parts, stated.constraint, stated.times
     fixed = np.zeros(stated.space.dim, bool) if given is None else given.fixed.copy()
-    rows, inexact = survey(parts, fixed, stated.parameters, times)
+    rows, inexact = survey(stated)
     if inexact.any():
         loads = (apply(t, UNIT).data[inexact] for _, t in expand(parts["rhs"]) if is_constant(t))
         stated = stated.with_(penalized=any(load.any() for load in loads))
@@ -40,7 +40,7 @@ def _with_rows(stated: Formulation) -> Formulation:
         return stated
     solved, terms = values_of(rows, parts, stated.stepper, 0 if times is None else float(times[1]))
     fixed[rows.dofs[solved]] = True
-    if not solved.any() or (fixed.all() and not rows.rests.nnz):
+    if not solved.any() or (fixed.all() and not rows.leak.nnz):
         return stated  # A diagonal model has no boundary.
 
     def column(entries: Array) -> Operator:
@@ -57,13 +57,15 @@ def _with_rows(stated: Formulation) -> Formulation:
     return stated.with_(
         parts=parts,
         constraint=MatrixConstraint(Dirichlet(fixed, known), stated.space),
-        leak=_leak(rows, fixed) if rows.rests.nnz else None,
+        leak=_leak(rows, fixed) if rows.leak.nnz else None,
         assumed=rows.assumed,
     )
 
 
 def _leak(rows: Rows, fixed: Array) -> Matrix:
-    sums = rows.rests @ np.ones(len(fixed))
-    weights = (1 / np.where(sums > 0, sums, 1), (rows.dofs, np.arange(len(sums))))
-    spread = scipy.sparse.csr_array(weights, shape=(len(fixed), len(sums)))
-    return (spread @ rows.rests)[np.flatnonzero(fixed)]
+    """Give `Rows.leak` a row for each fixed unknown."""
+    count = len(rows.dofs)
+    spread = scipy.sparse.csr_array(
+        (np.ones(count), (rows.dofs, np.arange(count))), (len(fixed), count)
+    )
+    return (spread @ rows.leak)[np.flatnonzero(fixed)]

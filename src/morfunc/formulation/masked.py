@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 
 from morfunc._base.checks import Array
 from morfunc._base.record import record
-from morfunc.errors import SolverError
 from morfunc.operators.affine import weighted_sum
 from morfunc.operators.base import Solve, apply, apply_adjoint, inverse, parameters_of
 from morfunc.operators.fixed import Wrapper, assemble, has_own_solver, jacobian
@@ -94,7 +93,7 @@ class MaskedOperator(Wrapper):
             held = only(v, self.dofs)
             try:
                 u = methods[-1](v - held)
-            except SolverError:
+            except np.linalg.LinAlgError:
                 # Without its boundary conditions, a stiffness matrix is singular.
                 if not methods[1:]:
                     raise

@@ -8,7 +8,6 @@ test at every parameter that a reduced model is solved for.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -16,14 +15,14 @@ import scipy.sparse
 
 from morfunc._base.checks import EPS, Array, Matrix, read_only
 from morfunc.formulation.coefficients import PenaltyCheck
+from morfunc.formulation.record import Formulation
 from morfunc.operators.base import NO_MU, expand, is_constant
 from morfunc.operators.fixed import assemble
 from morfunc.operators.interpolated import Sandwich
 from morfunc.operators.matrix import explicit
 from morfunc.operators.structure import off_diagonal
-from morfunc.parameters.checking import centre_of, check_points
+from morfunc.parameters.checking import check_points
 from morfunc.parameters.expressions import Expression, evaluate
-from morfunc.parameters.space import ParameterSpace
 from morfunc.protocols import Operator
 
 #: The rest of a penalty row is at most this fraction of its diagonal.
@@ -44,8 +43,10 @@ class Rows(NamedTuple):
     in_mass: Array
     #: What each term puts on the diagonal, of shape ``(terms, rows)``, without what is negligible.
     diagonals: Array
-    #: The magnitudes of what is neglected, at the centre, with a row for each of `dofs`.
-    rests: Matrix
+    #: A penalty row misses its value by at most ``NEGLIGIBLE * leak @ abs(u)``.
+    leak: Matrix
+    #: ``spill @ abs(f)`` is the share of a load `f` that a row gets through its neighbours.
+    spill: Matrix
     #: Whether other equations read each of these unknowns.
     read: Array
     check: PenaltyCheck | None
@@ -59,56 +60,50 @@ class Survey(NamedTuple):
     inexact: Array
 
 
-def survey(
-    parts: Mapping[str, Operator], given: Array, space: ParameterSpace, times: Array | None
-) -> Survey:
-    """Find the boundary rows of a model on NumPy vectors, apart from those of `given` unknowns."""
-    terms = matrix_terms(parts["operator"])
-    if not terms:
+def survey(form: Formulation) -> Survey:
+    """Find the boundary rows of a model on NumPy vectors, apart from those of given unknowns."""
+    parts, dim = form.parts, form.space.dim
+    if not (terms := matrix_terms(parts["operator"])):
         return Survey(None, np.zeros(0, bool))
-    masses = matrix_terms(parts["mass"]) if times is not None else []
+    masses = [] if form.times is None else matrix_terms(parts["mass"])
     thetas = tuple(theta for theta, _ in terms + masses)
     in_mass = np.arange(len(thetas)) >= len(terms)
-    # What a step of the model solves with: the operator plus the mass over the step size.
-    factors = np.where(in_mass, 1 if times is None else 1 / times[1], 1.0)
     diagonals = np.array([matrix.diagonal() for _, matrix in terms + masses])
     couplings = [abs(off_diagonal(matrix)) for _, matrix in terms + masses]
-    sums = np.array([matrix @ np.ones(len(given)) for matrix in couplings])
+    sums = np.array([matrix @ np.ones(dim) for matrix in couplings])
+    read = np.any([np.ones(dim) @ matrix > 0 for matrix in couplings], axis=0)
     hidden = np.any([_hidden_rows(parts[n]) for n in parts if n not in ("outputs", "guess")], 0)
+    free = np.ones(dim, bool) if form.constraint is None else ~form.constraint.fixed
+    unit = free & ~hidden & ~sums.any(axis=0) & diagonals.any(axis=0)
 
-    centre = centre_of(space, times)
-    weights = np.nan_to_num(abs(np.array([evaluate(t, centre)[0] for t in thetas]))) * factors
+    # A step solves with the operator plus the mass over the step size.
+    factors = np.where(in_mass, 1 if form.times is None else 1 / form.times[1], 1.0)
+    weights = np.array([form.typical(theta) for theta in thetas]) * factors
     whole = sum((w * m for w, m in zip(weights, couplings, strict=True)), 0 * couplings[0])
-    size, rest = weights @ abs(diagonals), weights @ sums
-    read = np.any([np.ones(len(given)) @ matrix > 0 for matrix in couplings], axis=0)
-    unit = ~given & ~hidden & ~sums.any(axis=0) & diagonals.any(axis=0)
-    heavy = ~given & (rest > 0) & (size >= _PENALTY * rest)
-    if heavy.any():
-        heavy &= read & _without_feedback(whole, size)
+    size = weights @ abs(diagonals)
+    inverse = scipy.sparse.diags_array(1 / np.where(size > 0, size, np.inf))
+    # The products aᵢⱼ aⱼᵢ / (aᵢᵢ aⱼⱼ) depend on no unit. They tell a penalty from an unknown in
+    # tiny units, whose row looks the same.
+    relative = inverse @ whole
+    feedback = relative.multiply(relative.T) @ np.ones(dim)
+    if (decoupled := (feedback > 0) & (feedback <= NEGLIGIBLE)).any():
+        sums = np.where(decoupled, np.minimum(sums, _in_own_units(couplings, whole, size)), sums)
+    rest = weights @ sums
+    heavy = free & read & (rest > 0) & (size >= _PENALTY * rest) & (feedback * _PENALTY <= 1)
 
-    # One parameter is enough to rule a row out, but never to accept it.
+    # Typical coefficients are enough to rule a row out, but never to accept it.
     penalty, check = heavy & (NEGLIGIBLE * size >= rest), None
     if penalty.any():
-        points = check_points(space, times)
-        values = np.array([evaluate(theta, points) for theta in thetas])
-        values = values[:, np.isfinite(values).all(axis=0)]
-        large = (abs(values).max(axis=1, initial=0) * factors)[:, None] * abs(diagonals)
-        small = penalty & (large < _PENALTY * rest)
+        small = penalty & (weights[:, None] * abs(diagonals) < _PENALTY * rest)
         sums, diagonals = sums + small * abs(diagonals), np.where(small, 0, diagonals)
         scaled = (factors[:, None] * array[:, penalty] for array in (diagonals, sums))
-        penalty[penalty], check = _checked(thetas, values, *scaled)
-    dofs = np.flatnonzero(unit | penalty)
-    found = Rows(
-        dofs,
-        thetas,
-        in_mass,
-        diagonals[:, dofs],
-        whole[dofs],
-        read[dofs],
-        check,
-        bool((penalty & hidden).any()),
-    )
-    return Survey(found if len(dofs) else None, heavy & ~penalty)
+        penalty[penalty], check = _checked(form, thetas, *scaled)
+    if not len(dofs := np.flatnonzero(unit | penalty)):
+        return Survey(None, heavy)
+    leak = scipy.sparse.diags_array(1 / np.where(rest > 0, rest, 1)[dofs]) @ whole[dofs]
+    assumed, spill = bool((penalty & hidden).any()), whole[dofs] @ inverse
+    rows = Rows(dofs, thetas, in_mass, diagonals[:, dofs], leak, spill, read[dofs], check, assumed)
+    return Survey(rows, heavy & ~penalty)
 
 
 def kinds_of(diagonals: Array) -> tuple[Array, Array, Array]:
@@ -146,20 +141,26 @@ def _hidden_rows(part: Operator) -> Array:
     return rows
 
 
-def _without_feedback(couplings: Matrix, diagonal: Array) -> Array:
-    """Tell a penalty from an unknown in tiny units, whose row looks the same.
+def _in_own_units(couplings: list[Matrix], whole: Matrix, diagonal: Array) -> Array:
+    """Sum the rows of each term, where some neighbours are of a field with far smaller values.
 
-    The products ``aᵢⱼ aⱼᵢ / (aᵢᵢ aⱼⱼ)`` depend on no unit, and only a penalty makes them small.
+    An unknown is taken to be of the size ``1 / √aⱼⱼ``, and a row to be of its largest neighbour's.
     """
-    scaled = scipy.sparse.diags_array(1 / np.where(diagonal > 0, diagonal, np.inf)) @ couplings
-    feedback = scaled.multiply(scaled.T) @ np.ones(len(diagonal))
-    return feedback * _PENALTY <= 1  # type: ignore[no-any-return]
+    sizes = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
+    entries, own = whole.tocoo(), np.zeros(len(sizes))
+    np.maximum.at(own, entries.row, sizes[entries.col])
+    own = np.where(own > 0, own, 1)
+    sizes = np.where(diagonal > 0, sizes, own.max())
+    return np.array([matrix @ sizes / own for matrix in couplings])
 
 
 def _checked(
-    thetas: tuple[Expression, ...], values: Array, diagonals: Array, rests: Array
+    form: Formulation, thetas: tuple[Expression, ...], diagonals: Array, rests: Array
 ) -> tuple[Array, PenaltyCheck | None]:
-    """Tell which rows are penalty rows at all `values`, and return the check for other values."""
+    """Tell which rows are penalty rows at all check points, and return the check for others."""
+    points = check_points(form.parameters, form.times)
+    values = np.array([evaluate(theta, points) for theta in thetas])
+    values = values[:, np.isfinite(values).all(axis=0)]
     kinds, pivots, shares = kinds_of(diagonals)
     worst = np.zeros(shares.shape)
     np.maximum.at(worst, kinds, (rests / abs(pivots)).T / NEGLIGIBLE)

@@ -23,7 +23,7 @@ _MAX_KINDS = 16
 #: How much a step weighs its end. The stages of other steppers do not see a row as given values.
 _IMPLICITNESS: dict[type, float] = {ImplicitEuler: 1.0, CrankNicolson: 0.5, ExplicitEuler: 0.0}
 #: A load within this factor of its neighbours' is a source, which a penalty reduces to round-off.
-_SOURCE = 64
+_SOURCE = 256
 _ZERO = as_expression(0)
 
 #: ``Σ coefficient(mu) * entries``, with an entry for each row.
@@ -78,9 +78,7 @@ def _significant(load: Array, rows: Rows) -> Array:
     """Return a load on the rows, without the share of a source that a penalty makes negligible."""
     own, free = load[rows.dofs], abs(load)
     free[rows.dofs] = 0
-    rests = rows.rests @ np.ones(len(load))
-    beside = rows.rests @ free / np.where(rests > 0, rests, 1)
-    return np.where(abs(own) < _SOURCE * beside, 0, own)
+    return np.where(abs(own) < _SOURCE * (rows.spill @ free), 0, own)
 
 
 def _by_kind(rows: Rows, mask: Array) -> Iterator[tuple[Array, Array, Array]]:

@@ -3,19 +3,21 @@
 from __future__ import annotations
 
 import contextlib
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import attrs
 import numpy as np
 
-from morfunc._base.checks import Array, describe
+from morfunc._base.checks import Array, NotFinite, describe
 from morfunc.io._schema import BUILT_IN, GETTERS, KINDS
 from morfunc.operators.base import apply, parameters_of
 from morfunc.operators.fixed import restricted
 from morfunc.operators.interpolated import Restriction
+from morfunc.parameters.samples import Mu
 from morfunc.parameters.times import until
-from morfunc.vectors.array import VectorArray, vectors
+from morfunc.protocols import Operator
+from morfunc.vectors.array import VectorArray, Vectors, vectors
 from morfunc.vectors.numpy_space import NumpySpace
 
 _NAMES = {kind.cls: name for name, kind in KINDS.items()}
@@ -81,11 +83,29 @@ def _yields(whole: Any, restriction: Restriction) -> bool:
     """Tell whether restricting an operator gives one that acts like this restriction."""
     with contextlib.suppress(Exception):  # It may be any object, on any space.
         pair = [restricted(whole, restriction.dofs)[0], restriction.operator]  # type: ignore[arg-type]
-        u = vectors(np.random.default_rng(0).uniform(0.5, 1, restriction.source.dim))
-        mu = until(parameters_of(restriction), 1).random(1)[0]
-        found, expected = (apply(operator, u, mu).data for operator in pair)
-        return found.shape == expected.shape and np.allclose(found, expected, 1e-10, 0)
+        return all(_alike(pair, u, mu) for u, mu in _trials(restriction))
     return False
+
+
+def _trials(operator: Operator) -> Iterator[tuple[Vectors, Mu]]:
+    """Yield arguments of many sizes, at corners and inner points, and at times of many sizes."""
+    space, rng = parameters_of(operator), np.random.default_rng(0)
+    for i, size in enumerate([1, 1e-9, 1e-6, 1e-3, 1e3, 1e6, 1e9]):
+        box = until(space, size)
+        for flat in (box.low, box.high, box.random(1, i)[0]):
+            for scale in dict.fromkeys([1, size]):
+                yield vectors(scale * rng.uniform(0.5, 1, operator.source.dim)), space.parse(flat)
+
+
+def _alike(pair: list[Operator], u: Vectors, mu: Mu) -> bool:
+    """Tell whether two operators have the same result, or both have no finite one."""
+    results = []
+    for operator in pair:
+        with contextlib.suppress(NotFinite, ArithmeticError), np.errstate(all="ignore"):
+            results.append(apply(operator, u, mu).data)
+    if len(results) < 2:
+        return not results
+    return results[0].shape == results[1].shape and np.allclose(*results, 1e-10, 0, True)
 
 
 def _label(value: Any) -> str:

@@ -114,5 +114,8 @@ def training_set(
             ax.scatter(x, y, label=f"{name} ({len(samples)})", **style)
     for letter, index in zip("xy", shown, strict=False):
         ax.set(**{f"{letter}label": literal(axes[index][0]), f"{letter}scale": axes[index][1]})
+        if axes[index][1] == "log" and space.high[index] >= 10 * space.low[index]:
+            # With a power of ten in the range, labels between the powers would only overlap.
+            getattr(ax, f"{letter}axis").set_minor_formatter("")
     ax.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2, frameon=False)
     return ax

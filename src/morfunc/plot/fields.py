@@ -130,6 +130,7 @@ def _draw(view: View, ax: Axes, colorbar: bool, style: dict[str, Any]) -> Callab
             **style,
         )
     ax.set(ylabel=view.labels[1], aspect="equal", xmargin=0, ymargin=0)
+    ax.locator_params(nbins=5)  # Lengths in metres make long labels.
     if colorbar:
         ax.figure.colorbar(colours, cax=ax.inset_axes((1.04, 0, 0.04, 1)))
     return lambda n: colours.set_array(values[..., n])
