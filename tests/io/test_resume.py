@@ -142,6 +142,19 @@ def test_checkpoints_of_version_1_resume(tmp_path, name, solves):
     same(rom, zoo.SEARCHES[name](size=4))
 
 
+def test_an_earlier_releases_checkpoint_with_other_bounds_gives_its_vectors(tmp_path, solves):
+    shutil.copytree(HERE / "version_1" / "lazy_search", tmp_path / "search")
+    before = {file: file.read_bytes() for file in (tmp_path / "search").iterdir()}
+    fom = zoo.exact().with_(product=2 * zoo.exact().product, coercivity=0.5)
+    options = {"lazy": 9, "size": 4, "checkpoint": tmp_path / "search"}
+    with pytest.warns(mf.MorfuncWarning, match="earlier release.*another product"):
+        rom = mf.greedy(fom, fom.parameters.grid(9), **options)
+    same(mf.greedy(fom, fom.parameters.grid(9), **options), rom)
+    assert len(solves) == 2
+    assert all(file.read_bytes() == content for file, content in before.items())
+    close(rom.basis[:2] * 2**0.5, zoo.SEARCHES["lazy"](size=2).basis)
+
+
 def test_solutions_of_version_1_are_used(tmp_path, solves):
     shutil.copytree(HERE / "version_1" / "solutions", tmp_path / "kept")
     found = mf.snapshots(zoo.exact(), [[1, 2]], folder=tmp_path / "kept")

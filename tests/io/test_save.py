@@ -19,6 +19,7 @@ from morfunc.io._schema import KINDS
 
 HERE = Path(__file__).parent
 VERSION_1 = HERE / "version_1"
+FIXTURES = sorted(HERE.glob("version_*/*.npz"))
 
 
 def python(script, *arguments):
@@ -72,10 +73,10 @@ def test_a_new_process_needs_only_the_required_packages(tmp_path):
         assert text == "".join(repr(part.tolist()) for part in parts) + repr(bound)
 
 
-@pytest.mark.parametrize("name", json.loads((VERSION_1 / "answers.json").read_text()))
-def test_files_of_version_1_give_the_answers_that_they_gave(name):
-    expected = json.loads((VERSION_1 / "answers.json").read_text())[name]
-    found = zoo.answers(mf.load(VERSION_1 / f"{name}.npz", external=zoo.EXTERNAL))
+@pytest.mark.parametrize("file", FIXTURES, ids=lambda file: f"{file.parent.name} {file.stem}")
+def test_files_of_every_version_give_the_answers_that_they_gave(file):
+    expected = json.loads((file.parent / "answers.json").read_text())[file.stem]
+    found = zoo.answers(mf.load(file, external=zoo.EXTERNAL))
     assert found.keys() == expected.keys()
     for key in expected:
         np.testing.assert_allclose(found[key], expected[key], rtol=1e-7, atol=1e-11)
@@ -83,10 +84,37 @@ def test_files_of_version_1_give_the_answers_that_they_gave(name):
 
 def test_those_files_cover_the_format_and_numpy_opens_them_without_pickles():
     text = ""
-    for path in VERSION_1.glob("*.npz"):
+    for path in FIXTURES:
         with np.load(path, allow_pickle=False) as file:
             text += dict(file)["description"].tobytes().decode()
     assert [name for name in KINDS if f'"type": "{name}"' not in text] == []
+
+
+def test_a_file_of_version_1_is_saved_again_as_version_2_with_its_answers(tmp_path):
+    for name in ("heat", "complex_dual", "lifted"):
+        mf.save(old := mf.load(VERSION_1 / f"{name}.npz"), tmp_path / name)
+        assert zoo.answers(mf.load(tmp_path / name)) == zoo.answers(old)
+
+
+def test_an_operator_is_not_taken_for_one_that_agrees_with_it_only_early_on(tmp_path):
+    class Switched(zoo.Cubic):
+        parameters = mf.ParameterSpace([mf.time])
+
+        def __init__(self, weights, until):
+            super().__init__(weights)
+            self.until = until
+
+        def apply(self, u, mu=None):
+            return super().apply(u) * float(mu["time"][0] < self.until)
+
+        def restricted(self, dofs):
+            return Switched(self.weights[dofs], self.until), dofs
+
+    external = {"other": Switched(zoo.X, 1e9), "own": Switched(zoo.X, 30)}
+    fom = zoo.rod(mf.affine([K[0] / 999], [external["own"]]), None, mf.ExplicitEuler(9))
+    rom = zoo.interpolated(fom.with_(end_time=60), 3)
+    mf.save(rom, tmp_path / "rom", external=external)
+    assert zoo.answers(mf.load(tmp_path / "rom", external=external)) == zoo.answers(rom)
 
 
 def test_what_cannot_be_stored_is_named_and_can_be_supplied(tmp_path):

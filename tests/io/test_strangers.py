@@ -20,7 +20,7 @@ from morfunc.errors import FileFormatError
 from morfunc.io._schema import KINDS
 
 VERSION_1 = Path(__file__).parent / "version_1"
-FILES = sorted(VERSION_1.glob("*.npz"))
+FILES = sorted(VERSION_1.parent.glob("version_*/*.npz"))
 
 
 @pytest.fixture(scope="module")

@@ -1,4 +1,7 @@
-"""One small model of every kind that a file can hold. `python zoo.py <folder>` writes fixtures."""
+"""One small model of every kind that a file can hold.
+
+`python zoo.py <folder> [names]` writes fixtures.
+"""
 
 import contextlib
 import functools
@@ -145,6 +148,38 @@ MAKERS = {
     "blocks_full": blocks,
     "blocks_interpolated": lambda: mf.deim(blocks(), [-1, 1], size=3),
 }
+
+
+def exported():
+    """A rod with a penalty at one end and a unit row with a mass at the other."""
+    stiffness, mass = laplacian(12).toarray(), np.eye(12)
+    stiffness[-1] = 0
+    ends = np.diag(np.r_[1e30, np.zeros(10), 1])
+    wide = mf.Parameter("wide", 1e-3, 10, scale="log")
+    operator = wide * stiffness + ends
+    return searched(
+        mf.certify(rod(operator, S * ends @ (1 + X), mf.ImplicitEuler(3), mass=mass)), 6
+    )
+
+
+def weighted():
+    p, rows = Problem(4, dim=6), np.diag(np.repeat([1, 1e9], 3))
+    return mf.certify(mf.StationaryModel(rows @ p.fom.operator, rows @ p.fom.rhs))
+
+
+def guessed():
+    term = mf.NonlinearOperator(wave, 12, parameters=S, stencil=np.arange(12))
+    return interpolated(rod(9 * laplacian(12) + term, X, guess=0.5), 2)
+
+
+#: Models with the types and keys that version 2 added.
+NEWER = {
+    "exported": exported,
+    "weighted_full": weighted,
+    "guessed": guessed,
+    "inherited": lambda: searched(made("complex_dual"), 2),
+}
+MAKERS |= NEWER
 made = functools.cache(lambda name: MAKERS[name]())
 
 
@@ -187,10 +222,12 @@ SEARCHES = {
 if __name__ == "__main__":
     folder = Path(sys.argv[1])
     folder.mkdir()
-    for name in MAKERS:
+    names = sys.argv[2:] or MAKERS
+    for name in names:
         mf.save(made(name), folder / f"{name}.npz", external=EXTERNAL)
-    (folder / "answers.json").write_text(json.dumps({n: answers(made(n)) for n in MAKERS}))
-    mf.snapshots(exact(), [[1, 2]], folder=folder / "solutions")
-    for name, search in SEARCHES.items():
-        with contextlib.suppress(KeyboardInterrupt):
-            search(size=4, checkpoint=folder / f"{name}_search", progress=stop_at(2))
+    (folder / "answers.json").write_text(json.dumps({n: answers(made(n)) for n in names}))
+    if not sys.argv[2:]:
+        mf.snapshots(exact(), [[1, 2]], folder=folder / "solutions")
+        for name, search in SEARCHES.items():
+            with contextlib.suppress(KeyboardInterrupt):
+                search(size=4, checkpoint=folder / f"{name}_search", progress=stop_at(2))

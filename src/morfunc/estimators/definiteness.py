@@ -44,8 +44,9 @@ def hermitian_part(
     if matrix is not None:
         part = hermitian_matrix(matrix.matrix, diagonal)
         return MatrixOperator._of(part) if abs(part).sum() else None
-    basis = orthonormalize(concat([probe, apply(operator, probe)]))
-    projected = basis.inner(apply(operator, basis))
+    image = apply(operator, first := probe / (probe.norm()[0] or 1))
+    rest = orthonormalize(concat([first, image]))[1:]
+    projected = concat([first, rest]).inner(concat([image, apply(operator, rest)]))
     if _negligible(projected + projected.conj().T, projected):
         return None
     if _negligible(projected - projected.conj().T, projected):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
 
 import numpy as np
 
@@ -12,10 +11,11 @@ from morfunc.errors import CertificationError
 from morfunc.estimators.bounds import CoerciveBound
 from morfunc.estimators.credit import MassCredit
 from morfunc.estimators.definiteness import is_symmetric
+from morfunc.estimators.initial import InitialError
 from morfunc.estimators.mass import mass_conditions
 from morfunc.estimators.noise import noise_of
 from morfunc.estimators.outputs import OutputNorms, functional
-from morfunc.estimators.parabolic import InitialError, ParabolicBound
+from morfunc.estimators.parabolic import ParabolicBound
 from morfunc.estimators.probe import probe_of
 from morfunc.estimators.residual import ResidualNorm, column_norms
 from morfunc.estimators.riesz import RieszBasis
@@ -26,6 +26,7 @@ from morfunc.operators.fixed import assemble
 from morfunc.parameters.expressions import Expression, as_expression, call
 from morfunc.solvers.steppers import ImplicitEuler
 from morfunc.vectors.array import Vectors, concat
+from morfunc.vectors.panels import Panels
 
 #: Parameters at which the outputs are compared with the right-hand side. That only decides whether
 #: to try: the bound measures their distance at each `mu`.
@@ -91,9 +92,9 @@ class GrowingBound:
             self._outputs = outputs.with_(boundary=read_only(grown))
 
     def estimator(
-        self, initial: Callable[[], InitialError], operators: list[Array]
+        self, basis: Panels, operators: list[Array], masses: list[Array]
     ) -> CoerciveBound | ParabolicBound:
-        """Return the bound as it stands. `operators` are the projected terms of the operator."""
+        """Return the bound as it stands, given the projected terms of operator and mass."""
         form, known = self._form, self._form.coercivity
         coordinates = self._riesz.coordinates
         if self._noise.inflation > 1 + _SLIGHT:
@@ -112,7 +113,7 @@ class GrowingBound:
             known = known.with_(shifted=call("multiply", known.shifted, *self._conditions))
             known = known if self._galerkin else known.with_(surpluses=())
             credit = MassCredit.of(known, residual, operators, len(form.lifts))
-        return ParabolicBound(steady, initial(), form.times, credit)
+        return ParabolicBound(steady, InitialError.of(form, basis, masses), form.times, credit)
 
     def _is_compliant(self) -> bool:
         """Tell whether an output is near the right-hand side, and the operator is Hermitian."""

@@ -26,8 +26,8 @@ from morfunc.protocols import Operator
 from morfunc.vectors.array import Vectors, wrap
 from morfunc.vectors.numpy_space import NumpySpace
 
-#: The most by which a rounding changes a number, as a fraction of it.
-_ROUNDING = EPS / 2
+#: The most by which a rounding changes a number is from EPS / 4 to EPS / 2 of it, by its mantissa.
+_ROUNDING = 0.4 * EPS
 #: Roundings that are counted beside those that κ magnifies, since small systems have κ = 1.
 _PLAIN = 4
 #: With ``ε κ²`` above this, the norm of a smooth vector has hardly a digit.

@@ -17,55 +17,23 @@ With ``λ = 1 / (2 T)``, no weight is below ``1 / e``. The smaller of the two bo
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
 
 import numpy as np
 
 from morfunc._base.checks import Array
-from morfunc._base.record import Record, cached, record
+from morfunc._base.record import Record, record
 from morfunc._base.threads import chunks
 from morfunc.estimators.bounds import STORED, CoerciveBound, coercivity_at, positive_part
 from morfunc.estimators.credit import MassCredit
+from morfunc.estimators.initial import InitialError
 from morfunc.estimators.residual import column_norms
-from morfunc.parameters.coefficients import Coefficients
-from morfunc.parameters.expressions import Expression
 from morfunc.parameters.samples import Samples
-from morfunc.parameters.space import ParameterSpace
 from morfunc.parameters.times import at_times
 
 #: Residuals that are evaluated at a time; more would fall out of the cache.
 _CHUNK = 2048
 #: Entries of the least-squares problems that are held at a time: 16 MiB.
 _ENTRIES = 2**21
-
-
-@record
-class InitialError(Record):
-    """The error of the initial value, in an orthonormal basis that begins with the reduced one."""
-
-    parameters: ParameterSpace
-    coefficients: Sequence[Expression]
-    #: Of the terms of the initial value, as columns.
-    coordinates: Array
-    mass_coefficients: Sequence[Expression]
-    #: The terms of the mass in that basis.
-    masses: Array
-
-    def __call__(self, u: Array, samples: Samples) -> tuple[Array, Array]:
-        """Return its norms in the product and in the mass, for the reduced initial values `u`."""
-        initial, mass = self._coefficients
-        error = self.coordinates @ initial.batch(samples)
-        error = error - np.pad(u, ((0, len(error) - len(u)), (0, 0)))
-        norms = column_norms(error)
-        unit = error / np.where(norms > 0, norms, 1)
-        squares = np.einsum("ic,qic,qc->c", unit.conj(), self.masses @ unit, mass.batch(samples))
-        return norms, norms * np.sqrt(abs(squares.real))
-
-    @cached
-    def _coefficients(self) -> list[Coefficients]:
-        return [
-            Coefficients(c, self.parameters) for c in (self.coefficients, self.mass_coefficients)
-        ]
 
 
 @record
@@ -155,19 +123,14 @@ class ParabolicBound(Record):
         for some, span in itertools.product(chunks(len(samples), width), chunks(steps, _CHUNK)):
             old, new = states[:, some, :-1][:, :, span], states[:, some, 1:][:, :, span]
             points, shape = self._at(samples[some], self.times[1:][span]), new.shape[1:]
-            # A rate is a difference, and has the round-off of both states.
-            weights, sizes = (
-                norm.weights(
-                    np.repeat(np.stack([new, change / self._dt], 1), repeats, axis=1).reshape(
-                        len(new), len(norm.terms), len(points)
-                    ),
-                    points,
-                )
-                for change in (new - old, abs(new) + abs(old))
-            )
-            residuals = norm.combined(weights).reshape(len(norm.coordinates), *shape)
+            old, new = (part.reshape(len(part), len(points)) for part in (old, new))
+            thetas, rates = norm.thetas(points), (new - old) / self._dt
+            residuals = norm.residuals(np.repeat(np.stack([new, rates], 1), repeats, 1), thetas)
+            residuals = residuals.reshape(len(residuals), *shape)
             result[:2, some, span] = column_norms(residuals)
-            result[2, some, span] = norm.floor(sizes).reshape(shape)
+            # A rate is a difference, and has the round-off of both states.
+            sizes = [new, (abs(new) + abs(old)) / self._dt]
+            result[2, some, span] = norm.floor(sizes, thetas, repeats[0]).reshape(shape)
             if credit and unknowns and shifted is not None:
                 surpluses = np.reshape(
                     [positive_part(t, points) for t in credit.surpluses], (-1, *shape)

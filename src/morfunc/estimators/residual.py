@@ -43,32 +43,44 @@ class ResidualNorm(Record):
 
     def __call__(self, u: Array, samples: Samples) -> tuple[Array, Array]:
         """Return the norm for each column of `u`, and how much of it round-off can hide."""
-        weights = self.weights(u[:, None], samples)
-        norms = column_norms(self.combined(weights))
-        return norms, self.floor(weights)
+        thetas = self.thetas(samples)
+        return column_norms(self.residuals(u[:, None], thetas)), self.floor([u], thetas)
 
-    def weights(self, u: Array, samples: Samples) -> Array:
-        """Return the factor of each column; `u` has the shape ``(size, terms or 1, count)``."""
-        coefficients = self._coefficients.batch(samples)
-        loads, terms = coefficients[: len(self.loads)], coefficients[len(self.loads) :]
-        dtype = np.result_type(coefficients, u, self.coordinates)
-        weights = np.empty((self.coordinates.shape[1], len(samples)), dtype)
+    def thetas(self, samples: Samples) -> Array:
+        """Return the coefficients of the loads and then of the terms, as rows."""
+        return self._coefficients.batch(samples)
+
+    def residuals(self, u: Array, thetas: Array) -> Array:
+        """Return their coordinates, up to the sign. `u` is ``(size, terms or 1, count)``."""
+        loads, terms = thetas[: len(self.loads)], thetas[len(self.loads) :]
+        dtype = np.result_type(thetas, u, self.coordinates)
+        weights = np.empty((self.coordinates.shape[1], thetas.shape[1]), dtype)
         weights[: len(loads)] = -loads
         np.multiply(u, terms, out=weights[len(loads) :].reshape(len(u), *terms.shape))
-        return weights
-
-    def combined(self, weights: Array) -> Array:
-        """Return ``coordinates @ weights``: the residuals with their sign turned."""
-        residual = np.empty((len(self.coordinates), weights.shape[1]), weights.dtype)
+        residual = np.empty((len(self.coordinates), thetas.shape[1]), dtype)
         for rows, block in self._blocks:
             np.matmul(block, weights[len(weights) - block.shape[1] :], out=residual[rows])
         return residual
 
-    def floor(self, weights: Array) -> Array:
-        """Add up the noise of the columns, whose roundings are independent of each other."""
+    def floor(self, arguments: Sequence[Array], thetas: Array, split: int = 0) -> Array:
+        """Add up the noise of the columns, whose roundings are independent of each other.
+
+        The first of the `arguments` is that of the first `split` terms, and the last of the others.
+        """
         if self.noise is None:
-            return np.zeros(weights.shape[1])
-        return column_norms(weights * self.noise[:, None])
+            return np.zeros(thetas.shape[1])
+        loads, largest, squares = self._noises
+        parts = np.empty(thetas.shape)
+        parts[: len(loads)] = loads
+        for terms, u in ((slice(split), arguments[0]), (slice(split, None), arguments[-1])):
+            if len(squares[terms]):
+                sizes = abs(u)
+                # With every column at most 1, no square overflows.
+                scale = sizes.max(axis=0, initial=np.finfo(float).tiny)
+                sizes /= scale
+                sums = squares[terms] @ np.square(sizes, out=sizes)
+                parts[len(loads) :][terms] = largest[terms] * np.sqrt(sums) * scale
+        return column_norms(parts * thetas)
 
     def columns_of(self, term: int, vectors: slice) -> Array:
         """Return the indices of the columns of one term, for some basis vectors."""
@@ -83,6 +95,14 @@ class ResidualNorm(Record):
     @cached
     def _coefficients(self) -> Coefficients:
         return Coefficients([*self.loads, *self.terms], self.parameters)
+
+    @cached
+    def _noises(self) -> tuple[Array, Array, Array]:
+        """The noise of the loads; the largest of each term; and the squares of the rest over it."""
+        loads, images = np.split(np.asarray(self.noise), [len(self.loads)])
+        images = images.reshape(-1, len(self.terms)).T
+        largest = images.max(axis=1, keepdims=True, initial=np.finfo(float).tiny)
+        return loads[:, None], largest, (images / largest) ** 2
 
     @cached
     def _blocks(self) -> list[tuple[slice, Array]]:

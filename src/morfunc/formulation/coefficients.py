@@ -11,7 +11,7 @@ import numpy as np
 from morfunc._base.checks import Array
 from morfunc._base.record import cached, record
 from morfunc._base.threads import chunks
-from morfunc.errors import SolverError
+from morfunc.errors import InputError, SolverError
 from morfunc.parameters.expressions import Expression, evaluate, time
 from morfunc.parameters.samples import Samples
 from morfunc.parameters.space import ParameterSpace, gather
@@ -21,6 +21,7 @@ from morfunc.parameters.times import at_times
 _CHUNK = 256
 #: Batches whose courses are kept: one for each thread of a sweep.
 _KEPT = 32
+_MAX_STEPS = 10**7
 
 
 @record
@@ -86,6 +87,8 @@ class Relaxation(Expression):
         position = np.maximum(values[time.name][0] / self.dt, 0)
         if not len(position):
             return position
+        if not position.max() < _MAX_STEPS:
+            raise InputError(f"a boundary row is followed for at most {_MAX_STEPS:,} steps")
         position = np.where(abs(position - position.round()) < 1e-6, position.round(), position)
         rows = np.vstack([np.zeros((0, len(position))), *(values[n] for n in self._steady.names)]).T
         # Samples come as runs of times for one mu after another.

@@ -63,7 +63,7 @@ class Liftings:
 
     def coefficients(self, x: Vectors) -> Array:
         """Return the combination of liftings that has the boundary entries of each vector."""
-        return self._fit @ (self._rows * x.dofs(self._constraint.dofs))
+        return self._fit @ (self._rows * x.dofs(self._constraint.dofs))  # type: ignore[no-any-return]
 
     def removed(self, x: Vectors) -> Vectors:
         """Subtract that combination, and clear whatever is then left on the boundary."""
@@ -77,4 +77,4 @@ class Liftings:
 
 
 def _inverse(sizes: Array) -> Array:
-    return 1 / np.where(sizes > 0, sizes, 1)  # type: ignore[no-any-return]
+    return 1 / np.where(sizes > 0, sizes, 1)

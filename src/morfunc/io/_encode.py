@@ -105,7 +105,8 @@ def _alike(pair: list[Operator], u: Vectors, mu: Mu) -> bool:
             results.append(apply(operator, u, mu).data)
     if len(results) < 2:
         return not results
-    return results[0].shape == results[1].shape and np.allclose(*results, 1e-10, 0, True)
+    found, expected = results
+    return found.shape == expected.shape and np.allclose(found, expected, 1e-10, 0, True)
 
 
 def _label(value: Any) -> str:

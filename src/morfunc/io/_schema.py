@@ -23,8 +23,9 @@ from morfunc.errors import FileFormatError
 from morfunc.estimators.bounds import CoerciveBound
 from morfunc.estimators.credit import MassCredit
 from morfunc.estimators.dual import Dual, PrimalDualBound
+from morfunc.estimators.initial import InitialError
 from morfunc.estimators.outputs import OutputNorms
-from morfunc.estimators.parabolic import InitialError, ParabolicBound
+from morfunc.estimators.parabolic import ParabolicBound
 from morfunc.estimators.residual import ResidualNorm
 from morfunc.estimators.scm import ConstraintBound
 from morfunc.formulation.balance import Balanced

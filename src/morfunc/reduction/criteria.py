@@ -12,20 +12,24 @@ from morfunc._base.progress import ProgressOption
 from morfunc._base.threads import chunks
 from morfunc.errors import ConvergenceError, InputError
 from morfunc.estimators.residual import column_norms
+from morfunc.formulation.fields import fields_of
+from morfunc.formulation.record import Formulation
 from morfunc.models.reduced import ReducedModel
 from morfunc.parameters.samples import Samples
 from morfunc.protocols import Model
 from morfunc.reduction.limits import MEASURES
 from morfunc.reduction.projection import Projection
-from morfunc.reduction.snapshots import Snapshots, Training, take_snapshots, training_samples
+from morfunc.reduction.snapshots import Snapshots, Training, solve, take_snapshots, training_samples
 from morfunc.reduction.sweep import batches
-from morfunc.vectors.array import Vectors
+from morfunc.vectors.array import Vectors, concat
 
 CRITERIA = ("estimate", "output", "error")
 #: Full vectors that are reconstructed at a time to measure true errors.
 _BLOCK = 64
 #: Parameters from which the spread of the solutions is taken.
 _SPREAD = 12
+#: Full solutions from which the weights of the fields are taken, if a model has several.
+_WEIGHINGS = 3
 #: A true error below this fraction of the largest solution is round-off.
 _ROUND_OFF = 16 * EPS
 
@@ -69,6 +73,14 @@ class Points:
             return None
         length = len(self._solutions) // len(self.samples)
         return self._solutions[index * length : (index + 1) * length]
+
+    def weakest_share(self, model: Model, form: Formulation) -> float:
+        """Return the fraction of a solution's norm that its weakest field has."""
+        if (fields := fields_of(form)) is None:
+            return 1.0
+        chosen = np.random.default_rng(0).permutation(len(self.samples))[:_WEIGHINGS].tolist()
+        solutions = [self.solution(i) or solve(model, 1, self.samples[i]) for i in chosen]
+        return fields.weakest_share(form, concat(solutions))
 
     def spread(self, rom: ReducedModel) -> float:
         """Return a norm of the solutions that does not depend on where their zero lies.

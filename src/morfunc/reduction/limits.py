@@ -1,4 +1,4 @@
-"""When a greedy search stops, where it looks next, and when its result deserves a warning."""
+"""When a greedy search stops, and where it looks next."""
 
 from __future__ import annotations
 
@@ -7,7 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from morfunc._base.checks import Array, as_count, as_tolerance
-from morfunc.formulation.fields import ADVICE
 
 #: What a search knows at one parameter: its `criterion`; the `error` of the solution or its bound;
 #: the `floor` of that, which is round-off; and the `norm` of the reduced solution.
@@ -15,12 +14,6 @@ MEASURES = np.dtype([(name, float) for name in ("criterion", "error", "floor", "
 
 #: Both `rtol` and `accuracy` of a search that was given no limit at all.
 _DEFAULT = 1e-6
-#: An error is large above this fraction of the solution, and above this many times `rtol` ...
-_LARGE, _BEYOND_RTOL = 1e-3, 100
-#: ... and always above this fraction.
-_HUGE = 0.5
-#: A solution whose error is this fraction of the largest solution may be zero but for round-off.
-_ZERO = 1e-11
 
 
 class Limits(NamedTuple):
@@ -89,35 +82,6 @@ class Limits(NamedTuple):
     def is_relative(self, measures: Array) -> bool:
         """Tell whether the search is now after `accuracy`."""
         return self.accuracy is not None and (not self.both or self._has_fallen(measures))
-
-    def doubt(self, reason: str, measures: Array, share: float) -> str | None:
-        """Word a warning, if a search that ends here is still far from the solution.
-
-        `share` is the fraction of the norm that the weakest field has.
-        """
-        counted = measures["error"] > _ZERO * share * measures["norm"].max()
-        error, norm = (measures[name][counted] for name in ("error", "norm"))
-        with np.errstate(all="ignore"):
-            ratio = float((error / norm).max(initial=0))
-        allowed = min(max(_LARGE, _BEYOND_RTOL * (self.rtol or 0)), _HUGE)
-        if self.accuracy is not None and not self.both:
-            allowed = self.accuracy if reason == "rank" else max(allowed, self.accuracy)
-        if ratio > allowed and reason == "rtol":
-            return (
-                f"the search met rtol={self.rtol:g}, which refers to an empty basis, but its error "
-                f"may still be {ratio:.1e} times the solution; pass accuracy= in place of rtol, "
-                "or no limit at all"
-            )
-        if ratio > allowed and reason == "rank":
-            return (
-                f"the search can gain nothing more, though its error may still be {ratio:.1e} "
-                "times the solution. If that is a bound, round-off swamps it: let certify choose "
-                "the product, or narrow the parameters. Otherwise tighten the solver's tolerance; "
-                "a problem that is not coercive needs a stabilized projection"
-            )
-        if ratio > max(allowed, 10 * _LARGE) * share and share * _BEYOND_RTOL < 1:
-            return f"the error may be {ratio / share:.1e} times the weakest field, since {ADVICE}"
-        return None
 
     def _has_fallen(self, measures: Array) -> bool:
         return self.rtol is not None and measures["criterion"].max() <= self.rtol * self.first

@@ -7,15 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from morfunc._base.checks import Array, describe, read_only, warn
+from morfunc._base.checks import Array, describe, warn
 from morfunc._base.threads import chunks
 from morfunc.errors import AbilityError, InputError, SolverError
 from morfunc.estimators.bounds import CoerciveBound
 from morfunc.estimators.coercivity import rechecked
 from morfunc.estimators.dual import Dual, PrimalDualBound
 from morfunc.estimators.growing import GrowingBound, NoBound
-from morfunc.estimators.parabolic import InitialError
-from morfunc.estimators.riesz import NEGLIGIBLE
 from morfunc.formulation.dirichlet import Dirichlet, FoundDirichlet
 from morfunc.formulation.record import Formulation
 from morfunc.linalg.orthogonal import RANK_TOLERANCE, extend, orthonormalize, round_off
@@ -33,7 +31,7 @@ from morfunc.reduction.evaluations import SlowTerm, slow_terms
 from morfunc.solvers.direct import Dense
 from morfunc.solvers.newton import Newton
 from morfunc.vectors.array import Vectors, VectorsLike, as_vectors, concat
-from morfunc.vectors.panels import Panels
+from morfunc.vectors.panels import Panels, Tail
 
 #: Images of basis vectors that are held at a time: enough for BLAS-3, and little memory.
 _IMAGES = 96
@@ -92,7 +90,7 @@ class Projection:
         self.form = form = form or fom._formulation
         self.basis = Panels(form.space)
         #: The basis without the liftings, which take no part in an orthogonalization.
-        self.inner_basis = _Behind(self.basis, len(form.lifts))
+        self.inner_basis = Tail(self.basis, len(form.lifts))
         self._test = self.basis if galerkin else Panels(form.space)
         for term in slow_terms(fom):
             warn(_slow(term))
@@ -199,7 +197,8 @@ class Projection:
     def _estimator(self) -> Estimator | None:
         if self._bound is None:
             return None
-        bound = self._bound.estimator(self._initial_error, self._sums["operator"].matrices)
+        masses = self._mass.matrices if self._mass else []
+        bound = self._bound.estimator(self.basis, self._sums["operator"].matrices, masses)
         if not self.inherited or not isinstance(bound, CoerciveBound):
             return bound
         pairs = zip(self.inherited, self._crosses, strict=True)
@@ -214,21 +213,6 @@ class Projection:
         kind = FoundDirichlet if given is None else type(given)
         return kind(np.arange(len(liftings.vectors)), liftings.reduced_values())
 
-    def _initial_error(self) -> InitialError:
-        form, masses = self.form, self._mass.matrices if self._mass else []
-        initial = concat(form.columns("initial"))
-        rest, inside = extend(self.inner_basis, form.homogeneous(initial), form.product, NEGLIGIBLE)
-        lifted = form.liftings.coefficients(initial) if form.liftings else inside[:0]
-        bordered = []
-        for (_, term), inner in zip(expand(form.parts["mass"]), masses, strict=True):
-            image = apply(term, rest)
-            side = self.basis.inner(image)
-            # The sum is Hermitian, so only the real part of its form counts, and one side will do.
-            bordered.append(np.block([[inner, 2 * side], [0 * side.T, rest.inner(image)]]))
-        thetas = [tuple(c for c, _ in expand(form.parts[name])) for name in ("initial", "mass")]
-        coordinates, stacked = read_only(np.vstack([lifted, inside])), read_only(np.array(bordered))
-        return InitialError(form.parameters, thetas[0], coordinates, thetas[1], stacked)
-
     def _without_lifts(self, column: Operator) -> Operator:
         form = self.form
         if form.constraint is None or form.liftings is None:
@@ -236,22 +220,6 @@ class Projection:
         if is_constant(column):
             return ColumnOperator(form.homogeneous(apply(column, UNIT)))
         return compose(form.constraint.mask, column)
-
-
-class _Behind(Panels):
-    """The vectors of a growing basis from some position on, without a copy of them."""
-
-    def __init__(self, basis: Panels, start: int) -> None:
-        self.space, self._basis, self._start = basis.space, basis, start
-
-    def __len__(self) -> int:
-        return len(self._basis) - self._start
-
-    def inner(self, other: Vectors) -> Array:
-        return self._basis.inner(other)[self._start :]
-
-    def __matmul__(self, coefficients: Array) -> Vectors:
-        return self._basis @ np.pad(coefficients, ((self._start, 0), (0, 0)))
 
 
 def equations_of(model: Any) -> Equations:

@@ -15,8 +15,6 @@ from morfunc._base.progress import ProgressOption, Report, reporting
 from morfunc._base.record import cached
 from morfunc._base.threads import serial_blas
 from morfunc.errors import InputError, InputTypeError
-from morfunc.formulation.fields import fields_of
-from morfunc.linalg.svd import Truncation, decompose
 from morfunc.models.history import History
 from morfunc.models.reduced import ReducedModel
 from morfunc.parameters.samples import Mu, Samples
@@ -24,27 +22,14 @@ from morfunc.protocols import Model
 from morfunc.reduction.checkpoint import Checkpoint
 from morfunc.reduction.criteria import Points, choose_criterion
 from morfunc.reduction.duals import PrimalDualProjection
+from morfunc.reduction.gain import Gain
 from morfunc.reduction.limits import MEASURES, Limits
 from morfunc.reduction.projection import Projection, equations_of
+from morfunc.reduction.review import review
 from morfunc.reduction.snapshots import Training, solve
 from morfunc.reduction.steps import Steps
-from morfunc.reduction.sweep import sweep
-from morfunc.vectors.array import Vectors, concat, weigh
+from morfunc.vectors.array import Vectors
 
-#: A snapshot brings the error at its own parameter down to round-off. If that is not even this
-#: fraction of the error before, it was round-off already, and the new vector is noise.
-_GAIN = 0.25
-#: A search that can gain nothing above this fraction of its first error has not met round-off.
-_FAR = 1e-2
-#: A mode this far below the first is not worth a place in the basis yet.
-_SIGNIFICANT = 1e-4
-#: One mode need not help. But once a trajectory is in the basis to this fraction, a search on which
-#: so many steps in a row leave this much of their own errors has met the solver's noise.
-_NEARLY_IN, _PATIENCE, _STALLED = 1e-4, 8, 0.9
-#: A bound within this factor of its floor is round-off.
-_DROWNED = 2
-#: Solutions from which the weights of the fields of a model are taken.
-_WEIGHINGS = 3
 #: Of the errors this close to the largest, the first is taken. So rounding, which differs with the
 #: pool and the number of ranks, does not decide between parameters that mirror each other.
 _TIE = 1e-9
@@ -87,8 +72,7 @@ class Search:
         #: Whether the last `errors` looked at the whole training set.
         self.whole = True
         self._last: tuple[int, Vectors] | None = None
-        #: What the latest steps on trajectories left of their own errors, as fractions.
-        self._left: list[float] = []
+        self._gain = Gain()
 
     def points(self, training: Training) -> Points:
         return Points(self.model, training, self.criterion, self._progress, self._pool)
@@ -102,8 +86,10 @@ class Search:
             try:
                 self.limits = limits._replace(share=self._share) if limits.both else limits
                 reason, errors = self._search(self._begin(start), report)
-                self._review(reason, errors)
-                return self._result(reason)
+                rom = self._result(reason)
+                if reason not in ("size", "atol"):
+                    review(rom, self.limits, self.judged(errors), self.training[0], self._share)
+                return rom
             except KeyboardInterrupt as interrupt:
                 if self.steps.rom:
                     vars(interrupt)["rom"] = self._result("interrupt")
@@ -136,19 +122,13 @@ class Search:
             return errors, True
         mu, solution = self._snapshot(worst)
         room = min(self.limits.modes, projection.room(self.limits.size) or self.limits.modes)
-        directions, missed = _directions(solution, projection, room)
-        if not projection.extend(directions):
+        if not projection.extend(self._gain.directions(solution, projection, room)):
             return errors, True
         projection.enrich(mu)
         errors = self._measured(including=worst)
         self.steps.selected.append(mu._array)
         left = float(self.limits.priorities(errors, relative)[worst] / before[worst])
-        if len(solution) == 1:
-            return errors, left > _GAIN
-        self._left = [*self._left, left][-_PATIENCE:] if missed < _NEARLY_IN else []
-        stalled = len(self._left) == _PATIENCE and min(self._left) > _STALLED
-        drowned = left > _STALLED and errors[worst]["error"] < _DROWNED * errors[worst]["floor"]
-        return errors, bool(stalled or drowned)
+        return errors, self._gain.is_none(left, errors[worst])
 
     def errors(self, *, whole: bool = False, including: int | None = None) -> Array:
         """Return the `MEASURES` at every training parameter, for `rom`.
@@ -209,7 +189,7 @@ class Search:
         criterion = errors["criterion"]
         self.steps.add(self.rom, float(criterion.max()), self.whole, self.validated())
         if self._checkpoint:
-            state = {"first": self.limits.first, "errors": criterion, "left": self._left}
+            state = {"first": self.limits.first, "errors": criterion, "left": self._gain.left}
             state |= {"probes": self._probes(criterion)} | self.steps.state() | self.state()
             self._checkpoint.write(self.settings, state, self.projection.basis)
 
@@ -232,7 +212,7 @@ class Search:
             first, known = float(state["first"]), state["errors"]
             steps, selected = Steps.of(state), self.rom.parameters.samples(state["selected"])
         if mismatch := self._replay(basis, selected, state):
-            if "left" in state:
+            if "left" in state:  # The first release did not write this.
                 raise checkpoint.foreign(mismatch)
             warn(
                 f"the checkpoint is from an earlier release, and {mismatch}. The search starts "
@@ -240,7 +220,7 @@ class Search:
             )
             self.projection = type(self.projection)(self.model)
             return None
-        self.limits, self._left = self.limits._replace(first=first), list(state.get("left", []))
+        self.limits, self._gain = self.limits._replace(first=first), Gain(state.get("left", ()))
         self.steps, steps.rom, self.whole = steps, self.rom, steps.rows[-1].checked
         # The probes are few, so no decision rests on the errors in the file.
         errors = np.zeros(len(known), MEASURES)
@@ -271,33 +251,7 @@ class Search:
 
     @cached
     def _share(self) -> float:
-        """The fraction of a solution's norm that its weakest field has."""
-        form, points = self.projection.form, self.training[0]
-        if (fields := fields_of(form)) is None:
-            return 1.0
-        chosen = np.random.default_rng(0).permutation(len(points.samples))[:_WEIGHINGS].tolist()
-        solutions = [points.solution(i) or solve(self.model, 1, points.samples[i]) for i in chosen]
-        return fields.weakest_share(form, concat(solutions))
-
-    def _review(self, reason: str, errors: Array) -> None:
-        """Warn if the search has ended by itself, and is far from the solution."""
-        largest, first = errors["criterion"].max(), self.limits.first
-        if reason == "rank" and largest > _FAR * first and self.training[0].given:
-            warn(
-                f"the basis cannot grow, though the largest error is still {largest:.1e} of "
-                f"{first:.1e} at first; are the snapshots those of another model?"
-            )
-        elif reason in ("rtol", "accuracy", "rank"):
-            measures = self.judged(errors).copy()
-            if self.criterion == "output" and reason == "rtol" and not self.limits.both:
-                # Such a search is not after the solution, but after its outputs.
-                found = sweep(self.rom, self.training[0].samples, estimates=False, progress=False)
-                measures["error"], measures["norm"] = (
-                    measures["criterion"],
-                    abs(found.outputs).max(),
-                )
-            if doubt := self.limits.doubt(reason, measures, self._share):
-                warn(doubt)
+        return self.training[0].weakest_share(self.model, self.projection.form)
 
     def _locate(self, index: int) -> tuple[Points, int]:
         for points in self.training:
@@ -343,21 +297,3 @@ class Search:
 
 def _worst(errors: Array) -> int:
     return int((errors >= (1 - _TIE) * errors.max()).argmax())
-
-
-def _directions(solution: Vectors, projection: Projection, count: int) -> tuple[Vectors, float]:
-    """Return a single solution, or the leading modes of a trajectory's distance to the basis.
-
-    For a trajectory, the number is the first singular value of that, over its own norm.
-    """
-    if len(solution) == 1:
-        return solution, 1.0
-    basis, product = projection.inner_basis, projection.form.product
-    inside = projection.form.homogeneous(solution)
-    missed = inside - basis @ basis.inner(weigh(product, inside))
-    found = decompose(missed, Truncation(count, _SIGNIFICANT, 0.0), product)[0]
-    noise, size = (
-        np.hypot.reduce(norms) for norms in (projection.noise(solution), inside.norm(product))
-    )
-    values = found.singular_values
-    return found.modes[values > noise], float(values.max(initial=0) / (size or 1))

@@ -73,3 +73,19 @@ class Panels:
         """Return all vectors as one array, which takes the place of the panels."""
         self._panels = [concat(self._panels or [zeros(self.space, 0)])]
         return self._panels[0]
+
+
+class Tail(Panels):
+    """The vectors of a growing basis from some position on, without a copy of them."""
+
+    def __init__(self, basis: Panels, start: int) -> None:
+        self.space, self._basis, self._start = basis.space, basis, start
+
+    def __len__(self) -> int:
+        return len(self._basis) - self._start
+
+    def inner(self, other: Vectors) -> Array:
+        return self._basis.inner(other)[self._start :]
+
+    def __matmul__(self, coefficients: Array) -> Vectors:
+        return self._basis @ np.pad(coefficients, ((self._start, 0), (0, 0)))
