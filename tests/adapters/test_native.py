@@ -89,3 +89,28 @@ def test_ngsolve_dofs_that_are_fixed_or_unused_get_unit_rows_and_columns(storage
     plain = np.array([(form.mat * x).Evaluate().FV().NumPy().copy() for x in units.data]).T
     close(operator.apply(units).to_numpy(), plain * np.outer(free, free) + np.diag(~free))
     close(operator.apply_inverse(operator.apply(units)), units)
+
+
+@pytest.mark.ngsolve
+@pytest.mark.parametrize("reaction", [0, 1])
+def test_dirichlet_values_in_kelvin_are_lifted_inside_ngsolve(reaction):
+    import ngsolve as ng
+    from ngsolve.meshes import MakeStructured2DMesh
+
+    from morfunc.adapters import ngsolve as adapter
+
+    mesh, k = MakeStructured2DMesh(nx=8, ny=3), mf.Parameter("k", 1, 50)
+    space, x = ng.H1(mesh), np.array([vertex.point[0] for vertex in mesh.vertices])
+    (u, v), ends = space.TnT(), np.flatnonzero((x == 0) | (x == 1))
+    halves = [ng.IfPos(sign * (ng.x - 0.5), 1, 0) * ng.grad(u) * ng.grad(v) for sign in (-1, 1)]
+    halves[1] += reaction * 1e-9 * u * v  # With this, NGSolve can factorize the matrix.
+    terms = [adapter.operator(ng.BilinearForm(half * ng.dx)) for half in halves]
+    walls = mf.Dirichlet(ends, 350 - 50 * x[ends])
+    fom = mf.certify(mf.StationaryModel(mf.affine([k, 1], terms), None, dirichlet=walls))
+    rom = mf.greedy(fom, fom.parameters.grid(9))
+    exact = np.interp(x, [0, 0.5, 1], [350, (350 * 7 + 300) / 8, 300])[:, None]
+    found = rom.reconstruct(rom.solve(7))
+    close(fom.solve(7), exact, 1e-9)
+    close(found, exact, 1e-8)
+    close(found.dofs(ends), exact[ends], 1e-14)
+    assert (found - fom.solve(7)).norm(fom.product) <= rom.estimate(7)

@@ -9,6 +9,7 @@ from rods import ENDS, rods
 from support import STEPPERS, close, laplacian
 
 import morfunc as mf
+from morfunc.discretize import Diffusion, Mesh, finite_elements, spatial
 
 N = 25
 K, S = mf.Parameter("k", 0.5, 5), mf.Parameter("s", -1, 1)
@@ -97,18 +98,41 @@ def test_an_output_that_magnifies_a_penalty_row_gets_a_true_bound():
     assert abs(rom.output(1) - N) <= rom.estimate_output(1)
 
 
-@pytest.mark.parametrize("penalty", [1e6, 1e10, 1e13])
-def test_a_default_search_resolves_the_inside_beside_an_inexact_penalty(penalty):
-    operator = RAW + K * np.diag(np.arange(N) < 9) + penalty * N * np.diag(BOUNDARY)
-    model = mf.StationaryModel(operator, penalty * N * BOUNDARY + S * np.ones(N))
-    if penalty < 1e7:
-        fom = mf.certify(model)
-    else:
-        with pytest.warns(mf.MorfuncWarning, match="too small to fix the values"):
-            fom = mf.certify(model)
-    rom, mu = mf.greedy(fom, fom.parameters.grid(9)), [1.7, 0.4]
-    close(full(rom, mu), fom.solve(mu), 1e-6)
-    assert trajectory_error(fom, rom, mu) <= rom.estimate(mu)
+def robin_plate(penalty):
+    """A plate whose left side is held at 300 to 310 K by a penalty that couples its nodes."""
+    mesh = Mesh.box((8, 6), regions={"hot": lambda x, y: x > 0.5})
+    wall = spatial(lambda x, y: 300 + 10 * y)
+    problem = Diffusion(mesh, diffusion=1 + K * spatial({"hot": 1}), source=50 * S)
+    soft = problem.with_(robin={"left": penalty}, neumann={"left": penalty * wall})
+    return finite_elements(soft), finite_elements(problem.with_(dirichlet={"left": wall}))
+
+
+def inexact_rod(penalty):
+    operator = RAW + K * np.diag(np.arange(N) < 9)
+    held = mf.StationaryModel(operator, S * np.ones(N), dirichlet=mf.Dirichlet([0, -1], 300))
+    soft = operator + penalty * N * np.diag(BOUNDARY)
+    return mf.StationaryModel(soft, 300 * penalty * N * BOUNDARY + S * np.ones(N)), held
+
+
+@pytest.mark.filterwarnings("ignore:boundary data is imposed by a penalty")
+@pytest.mark.parametrize(
+    ("make", "penalty"),
+    [(inexact_rod, 1e9), (inexact_rod, 1e14), (robin_plate, 1e12), (robin_plate, 1e30)],
+)
+def test_a_penalty_that_is_no_boundary_row_does_not_drown_the_inside(make, penalty):
+    (model, held), mu = make(penalty), [1.7, 0.4]
+    fom, training = mf.certify(model.with_(product=None)), model.parameters.grid(9)
+    bounded = [mf.greedy(fom, training), mf.greedy(mf.certify(model), training, accuracy=1e-6)]
+    for rom in (mf.pod(model, training), mf.greedy(model, training), *bounded):
+        close(full(rom, mu), held.solve(mu), 1e-6)
+    for rom in (bounded[0].truncate(2), bounded[0]):
+        assert trajectory_error(fom, rom, mu) <= rom.estimate(mu)
+
+
+def test_a_penalty_that_comes_and_goes_gets_a_warning():
+    fom = penalized(S > 0).with_(operator=penalized(S > 0).operator + np.eye(N))
+    with pytest.warns(mf.MorfuncWarning, match="some parameters or times only"):
+        mf.pod(fom, fom.parameters.grid(3))
 
 
 @pytest.mark.parametrize("kind", STEPPERS[:3])

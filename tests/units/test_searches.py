@@ -113,12 +113,27 @@ def test_a_field_that_the_norm_ignores_gets_a_warning(reduce):
         reduce(fom, fom.parameters.random(40))
 
 
-def test_a_coupled_equation_in_other_units_is_certified():
-    p, weights = Problem(0, dim=12), np.diag(np.repeat([1, 1e9], 6))
-    fom = mf.certify(mf.StationaryModel(weights @ p.fom.operator, weights @ p.fom.rhs))
-    rom = mf.greedy(fom, fom.parameters.random(30), size=5)
-    error = (rom.reconstruct(rom.solve(p.mu)) - p.solution(p.mu)).norm(fom.product)
-    assert error <= rom.estimate(p.mu) <= 100 * error
+@pytest.mark.parametrize("factor", [1e-9, 1e-3, 3, 1e5, 1e9])
+def test_a_coupled_equation_in_other_units_gives_the_same_reduced_model(factor):
+    n, unit = 12, np.eye(12)
+    coupled = np.kron(np.eye(2), laplacian(n).toarray()) + np.kron([[0, 9], [-9, 0]], unit)
+    operator = mf.affine([1, *K], [coupled, *(np.diag(np.arange(2 * n) % 5 == i) for i in (0, 1))])
+    roms, mu = [], [2, 3]
+    for rows in (np.eye(2 * n), np.diag(np.repeat([1, factor], n))):
+        model = mf.StationaryModel(rows @ operator, rows @ np.ones(2 * n))
+        fom, training = mf.certify(model), model.parameters.random(30)
+        roms.append([mf.pod(model, training, size=4), rom := mf.greedy(fom, training, size=4)])
+        assert errors(fom, rom, mu) <= rom.estimate(mu)
+    for plain, scaled in zip(*roms, strict=True):
+        close(scaled.reconstruct(scaled.solve(mu)), plain.reconstruct(plain.solve(mu)))
+
+
+def test_a_test_basis_is_for_the_equations_as_they_were_given():
+    p, rows = Problem(0, dim=12), np.diag(np.repeat([1, 50], 6))
+    trial, test = p.draw(12, 3), p.draw(12, 3)
+    rom = mf.project(mf.StationaryModel(rows @ p.fom.operator, p.fom.rhs), trial, test_basis=test)
+    expected = np.linalg.solve(test.T @ rows @ p.matrix(p.mu) @ trial, test.T @ p.load(p.mu))
+    close(rom.reconstruct(rom.solve(p.mu)), trial @ expected)
 
 
 def membrane(**options):

@@ -3,10 +3,9 @@
 A Galerkin projection adds up equations. If one field's are written in units that make them 1e9
 times larger, the others drop out of the sum. So they are weighed first, which changes no solution:
 
+- a penalized boundary that is not lifted, down to where it does not drown the rest in round-off;
 - fields that act on each other, until the two couplings are of one size;
 - groups of those, to match the product, or without one to have like energies.
-
-Weights are powers of two. A model that is nearly balanced, as any symmetric one is, gets none.
 """
 
 from __future__ import annotations
@@ -23,16 +22,31 @@ from morfunc._base.record import record
 from morfunc.formulation.constraint import termwise
 from morfunc.formulation.fields import UNLIKE, Fields, fields_of
 from morfunc.formulation.record import Formulation
+from morfunc.formulation.rows import matrix_terms
 from morfunc.operators.base import UNIT, apply, expand, is_constant
 from morfunc.operators.matrix import MatrixOperator, explicit
-from morfunc.parameters.expressions import Expression
+from morfunc.parameters.checking import check_points
+from morfunc.parameters.expressions import Expression, evaluate
 from morfunc.parameters.space import ParameterSpace
 from morfunc.protocols import Operator
 
 #: More fields than this are rather the layers of one, as in a flow without diffusion.
 _MAX_FIELDS = 16
-#: Weights that differ by less than this factor are not worth a change.
-_UNBALANCED = 1e4
+#: Groups of fields whose sizes differ by less than this factor are not worth a change.
+_UNBALANCED = 1e2
+#: Fields of at least so many unknowns, which are symmetric to this fraction, are weighed exactly.
+_MIN_UNKNOWNS, _EXACT = 3, 1e-6
+#: A penalty above the first of these multiples of its coupling is weighed down to the second. That
+#: still holds the boundary, and costs the other equations five digits at the most.
+_HEAVY, _HOLDING = 1e7, 1e5
+#: A penalty is steady if it stays above this fraction of its typical size.
+_STEADY = 1e-3
+
+SWITCHED = (
+    "a huge penalty holds for some parameters or times only, so it is no boundary row, and "
+    "round-off beside it will spoil a reduced model; lower it to about 1e6 times the rest of its "
+    "row, or reduce the cases with and without it apart"
+)
 
 
 @record
@@ -55,9 +69,13 @@ class Balanced(Expression):
 
 def balanced(form: Formulation) -> Formulation:
     """Weigh the equations as their coercivity bound assumes, or without one as they need."""
+    weights: Array | None = None
     if isinstance(form.coercivity, Balanced):
         weights, form = form.coercivity.weights, form.with_(coercivity=form.coercivity.bound)
-    elif form.coercivity is not None or (weights := _weights(form)) is None:  # type: ignore[assignment]
+    elif form.coercivity is None:
+        weights, drowned = _weights(form)
+        form = form.with_(drowned=True) if drowned else form
+    if weights is None:
         return form
     rows = MatrixOperator(scipy.sparse.diags_array(weights))
     equations = form.parts.keys() & {"operator", "mass", "rhs"}
@@ -65,18 +83,47 @@ def balanced(form: Formulation) -> Formulation:
     return form.with_(parts=parts, weights=weights)
 
 
-def _weights(form: Formulation) -> Array | None:
+def _weights(form: Formulation) -> tuple[Array | None, bool]:
+    """Return the weights if any are needed, and whether a penalty is left that none can tame."""
     fields = fields_of(form)
-    if fields is None or fields.labels.max() >= _MAX_FIELDS:
-        return None
+    if fields and (heavy := (ratios := fields.penalties()) > _HEAVY).any():
+        if not _is_steady(form, np.append(heavy, False)[fields.labels]):
+            return None, ratios.max() > _HEAVY * _HOLDING
+        # One weight for all keeps the penalty symmetric, however the boundary falls into fields.
+        return _per_unknown(fields, heavy * np.log2(_HOLDING / ratios[heavy].min()).round()), False
+    exact = fields_of(form, _EXACT)
+    if exact and _are_few(exact, _MIN_UNKNOWNS):
+        weights = _of_fields(form, exact, True)
+        weighted = exact.magnitudes.multiply(1 if weights is None else weights[:, None]).tocsr()
+        free = exact.members.T @ np.ones(exact.labels.max() + 1)
+        lopsided = (weighted > (1 + 2 * _EXACT) * weighted.T).multiply(weighted.T > 0)
+        if not free @ (lopsided @ free):
+            return weights, False
+    return (_of_fields(form, fields, False) if fields and _are_few(fields, 1) else None), False
+
+
+def _are_few(fields: Fields, least: int) -> bool:
+    counts = np.bincount(fields.labels[fields.labels >= 0])
+    return len(counts) <= _MAX_FIELDS and counts.min() >= least
+
+
+def _is_steady(form: Formulation, rows: Array) -> bool:
+    """Tell whether the diagonal of some rows is never switched off, as far as samples show."""
+    terms, points = matrix_terms(form.parts["operator"]), check_points(form.parameters, form.times)
+    sizes = np.array([abs(matrix.diagonal()[rows]).sum() for _, matrix in terms])
+    least = (sizes @ abs(np.array([evaluate(theta, points) for theta, _ in terms]))).min()
+    return bool(least >= _STEADY * sizes @ [form.typical(theta) for theta, _ in terms])
+
+
+def _of_fields(form: Formulation, fields: Fields, exact: bool) -> Array | None:
     couplings = (fields.members @ fields.magnitudes @ fields.members.T).toarray()
     linked = (couplings > 0) & (couplings.T > 0)
     first, second = np.nonzero(np.triu(linked, 1))
-    gaps = np.log2(couplings[second, first]) - np.log2(couplings[first, second])
+    gaps = np.log2(couplings[second, first] / couplings[first, second])
+    gaps *= abs(gaps) > _EXACT if exact else _in_other_units(fields)[first, second]
     identity = np.eye(len(linked))
-    wanted = gaps * _in_other_units(fields)[first, second]
-    logs = np.linalg.lstsq(identity[first] - identity[second], wanted, rcond=None)[0]
-    logs = logs * (np.ptp(logs) > np.log2(_UNBALANCED))
+    logs = np.linalg.lstsq(identity[first] - identity[second], gaps, rcond=None)[0]
+    logs = logs * (exact or np.ptp(logs) > np.log2(_UNBALANCED))
 
     groups = scipy.sparse.csgraph.connected_components(linked, directed=False)[1]
     sums = np.eye(groups.max() + 1)[groups].T
@@ -87,8 +134,12 @@ def _weights(form: Formulation) -> Array | None:
     if known.any():
         shifts[known] = np.log2(aim[known]) - np.log2(present[known])
         shifts[known] -= shifts[known].mean()
-    logs = (logs + (shifts * (np.ptp(shifts) > np.log2(_UNBALANCED)))[groups]).round()
-    return read_only(np.append(2**logs, 1)[fields.labels]) if logs.any() else None
+    shifts = shifts.round() * (np.ptp(shifts) > np.log2(_UNBALANCED))
+    return _per_unknown(fields, logs + shifts[groups])
+
+
+def _per_unknown(fields: Fields, logs: Array) -> Array | None:
+    return read_only(np.append(2.0**logs, 1)[fields.labels]) if logs.any() else None
 
 
 def _in_other_units(fields: Fields) -> Array:

@@ -65,8 +65,8 @@ class PenaltyCheck(Expression):
 class Relaxation(Expression):
     """The solution of ``capacity y' + rate y = load`` from ``y(0) = start``, as a stepper finds it.
 
-    A step of length `dt` weighs its end with `implicitness`, and its start with the rest. Between
-    steps the solution is linear.
+    Each of the `steps` of length `dt` weighs its end with `implicitness`, and its start with the
+    rest. Between steps the solution is linear.
     """
 
     capacity: Expression
@@ -74,6 +74,7 @@ class Relaxation(Expression):
     load: Expression
     start: Expression
     dt: float
+    steps: int
     implicitness: float
 
     @cached
@@ -87,18 +88,18 @@ class Relaxation(Expression):
         position = np.maximum(values[time.name][0] / self.dt, 0)
         if not len(position):
             return position
-        if not position.max() < _MAX_STEPS:
+        if not max(position.max(), self.steps) <= _MAX_STEPS:
             raise InputError(f"a boundary row is followed for at most {_MAX_STEPS:,} steps")
         position = np.where(abs(position - position.round()) < 1e-6, position.round(), position)
         rows = np.vstack([np.zeros((0, len(position))), *(values[n] for n in self._steady.names)]).T
         # Samples come as runs of times for one mu after another.
         first = np.append(True, (rows[1:] != rows[:-1]).any(axis=1))
-        # A model asks step by step. Doubling the horizon keeps the work linear in the steps.
-        steps = 1 << int(position.max() + 1).bit_length()
+        # A model asks step by step, so the whole course is computed at once, and kept.
+        steps = max(self.steps, int(np.ceil(position.max())))
         course = self._courses(rows[first].tobytes(), int(first.sum()), steps)
         which, before, share = first.cumsum() - 1, position.astype(int), position % 1
-        here = course[which, before]
-        return np.where(share > 0, here + share * (course[which, before + 1] - here), here)
+        here, there = course[which, before], course[which, before + (share > 0)]
+        return here + share * (there - here)
 
     @cached
     def _steady(self) -> ParameterSpace:

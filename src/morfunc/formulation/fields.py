@@ -23,6 +23,10 @@ from morfunc.vectors.numpy_space import NumpySpace
 
 #: Coupled unknowns whose entries differ by more than this factor belong to different fields.
 UNLIKE = 1e3
+#: So do those of which one acts on the other this much more than it is acted on.
+_LOPSIDED = 30
+#: Rigid motions cost a stiff region nothing. They cost a penalty at least this share of its trace.
+_ANCHORED = 0.01
 
 ADVICE = (
     "the norm all but ignores some of the unknowns, as it does if fields have unlike units or a "
@@ -38,6 +42,8 @@ class Fields(NamedTuple):
     blocks: Array
     #: The typical magnitudes of the matrix that the model solves with.
     magnitudes: Matrix
+    #: The terms of that matrix, each times the typical magnitude of its coefficient.
+    terms: list[Matrix]
 
     @property
     def members(self) -> Matrix:
@@ -45,6 +51,23 @@ class Fields(NamedTuple):
         free = np.flatnonzero(self.labels >= 0)
         shape = (self.labels.max() + 1, len(self.labels))
         return scipy.sparse.csr_array((np.ones(len(free)), (self.labels[free], free)), shape)
+
+    def penalties(self) -> Array:
+        """Return for each field that is a penalized boundary its diagonal over its coupling, or 0.
+
+        Such a field pulls on its neighbours as any unknown does, and hardly feels them in return.
+        """
+        members, entries = self.members, self.magnitudes.tocoo()
+        i, j, diagonal = self.labels[entries.row], self.labels[entries.col], entries.diagonal()
+        across = select(entries, (i != j) & (i >= 0) & (j >= 0))
+        felt, exerted = (members @ across.sum(axis=axis) for axis in (1, 0))
+        relative = scipy.sparse.diags_array(1 / np.where(diagonal > 0, diagonal, np.inf)) @ across
+        pull = (relative @ members.T).max(axis=0).toarray().ravel()
+        traces = members @ diagonal
+        totals = sum(abs((members @ term @ members.T).diagonal()) for term in self.terms)
+        found = (felt > 0) & (felt <= UNLIKE * exerted) & (traces >= UNLIKE * exerted)
+        found &= (pull * UNLIKE >= 1) & (pull <= UNLIKE) & (totals >= _ANCHORED * traces)
+        return np.where(found, traces / np.where(found, exerted, 1), 0)
 
     def weakest_share(self, form: Formulation, solutions: Vectors) -> float:
         """Return the least fraction of the norm that a field reaches in some solution, if not 0."""
@@ -57,19 +80,22 @@ class Fields(NamedTuple):
             images = select(entries, self.labels[entries.row] == self.labels[entries.col]) @ u.data
         squares = self.members @ (u.data.conj() * images).real
         shares = np.sqrt(abs(squares) / np.where(totals > 0, totals, 1)).max(axis=1, initial=0)
-        return float(shares[shares > 0].min(initial=1))
+        return float(shares[(shares > 0) & (self.penalties() == 0)].min(initial=1))
 
 
-def fields_of(form: Formulation) -> Fields | None:
-    """Return the fields, if there are several and the model shows matrices."""
+def fields_of(form: Formulation, asymmetry: float | None = None) -> Fields | None:
+    """Return the fields, if there are several and the model shows matrices.
+
+    With `asymmetry`, only entries that equal their mirror images to that fraction join a field.
+    """
     space = form.space
     if not isinstance(space, NumpySpace) or not (terms := matrix_terms(form.parts["operator"])):
         return None
-    weighted = [form.typical(theta) * abs(matrix) for theta, matrix in terms]
+    weighted = [form.typical(theta) * matrix for theta, matrix in terms]
     if form.times is not None:
         masses = matrix_terms(form.parts["mass"])
-        weighted += [form.typical(theta) / form.times[1] * abs(m) for theta, m in masses]
-    whole = sum(weighted[1:], weighted[0])
+        weighted += [form.typical(theta) / form.times[1] * m for theta, m in masses]
+    whole = sum(map(abs, weighted[1:]), abs(weighted[0]))
     whole.eliminate_zeros()
     sizes = [block.dim for block in getattr(space, "spaces", [space])]
     blocks, diagonal = np.repeat(np.arange(len(sizes)), sizes), whole.diagonal()
@@ -79,7 +105,8 @@ def fields_of(form: Formulation) -> Fields | None:
     i, j = entries.row, entries.col
     alike = np.maximum(diagonal[i], diagonal[j]) <= UNLIKE * np.minimum(diagonal[i], diagonal[j])
     graph = select(entries, alike & (blocks[i] == blocks[j]) & free[i] & free[j])
-    lopsided = (graph > UNLIKE * graph.T).multiply(graph.T > 0)
+    lopsided = graph > (_LOPSIDED if asymmetry is None else 1 + asymmetry) * graph.T
+    lopsided = lopsided.multiply(graph.T > 0) if asymmetry is None else lopsided
     graph = graph - graph.multiply(lopsided + lopsided.T)
     graph.eliminate_zeros()
     labels: Array = scipy.sparse.csgraph.connected_components(graph, directed=False)[1]
@@ -88,4 +115,4 @@ def fields_of(form: Formulation) -> Fields | None:
     alone = np.bincount(np.append(i[between], j[between]), minlength=space.dim) == 0
     labels = np.where(alone, space.dim + blocks, labels)
     labels[free], labels[~free] = np.unique(labels[free], return_inverse=True)[1], -1
-    return Fields(labels, blocks, whole) if labels.max(initial=0) > 0 else None
+    return Fields(labels, blocks, whole, weighted) if labels.max(initial=0) > 0 else None

@@ -55,6 +55,8 @@ class Formulation(Record):
     assumed: bool = False
     #: Whether boundary data is imposed by a penalty that is too small to count as exact.
     penalized: bool = False
+    #: Whether a penalty that comes and goes will drown the other equations of a projection.
+    drowned: bool = False
     #: The factors by which the rows of `parts` differ from the model's, if they do.
     weights: Array | None = None
 
@@ -98,7 +100,7 @@ class Formulation(Record):
 
     @cached
     def _spread(self) -> Samples:
-        times = [0.0] if self.times is None else self.times[[0, 1, len(self.times) // 2, -1]]
+        times = [0.0] if self.times is None else self.times[[1, len(self.times) // 2, -1]]
         steady = ParameterSpace(p for p in self.parameters if p != time)
         return at_times(steady.random(_TYPICAL), self.parameters, times)
 

@@ -64,7 +64,9 @@ def values_of(
         capacity, rate = (
             _sum(shares * side, rows.thetas) for side in (rows.in_mass, ~rows.in_mass)
         )
-        course = Relaxation(capacity, rate, _ZERO, _ZERO, dt, _IMPLICITNESS[type(stepper)])
+        course = Relaxation(
+            capacity, rate, _ZERO, _ZERO, dt, stepper.steps, _IMPLICITNESS[type(stepper)]
+        )
         terms += [(course.with_(load=c), f / pivots) for c, f in on(members, loads)]
         terms += [(course.with_(start=c), u) for c, u in on(members, starts)]
     return Values(solved, terms)

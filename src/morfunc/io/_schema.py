@@ -222,7 +222,7 @@ KINDS: dict[str, Kind] = {
     "relaxation": Kind(
         Relaxation,
         dict.fromkeys(("capacity", "rate", "load", "start"), Expression)
-        | {"dt": _REAL, "implicitness": _REAL},
+        | {"dt": _REAL, "steps": int, "implicitness": _REAL},
     ),
     # Vectors and operators
     "space": Kind(NumpySpace, {"dim": Size}),

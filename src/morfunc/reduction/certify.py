@@ -8,6 +8,7 @@ from morfunc._base.checks import as_tolerance, describe, warn
 from morfunc._base.progress import ProgressOption, reporting
 from morfunc.errors import CertificationError, InputError
 from morfunc.estimators.coercivity import DEFAULT_RTOL, Options, derive
+from morfunc.formulation.balance import SWITCHED
 from morfunc.formulation.formulate import formulate
 from morfunc.models.equations import Equations
 from morfunc.models.instationary import InstationaryModel
@@ -106,10 +107,12 @@ def certify(
         result = model.with_(model=result)._bounded_by(model._estimator)
     elif isinstance(model, InstationaryModel) and not isinstance(model.stepper, ImplicitEuler):
         warn(f"only ImplicitEuler has an error bound, so reductions with {model.stepper} get none")
-    if form.penalized:
+    if form.drowned:
+        warn(SWITCHED)
+    elif form.penalized:
         warn(
             "boundary data is imposed by a penalty that is too small to fix the values, so they "
-            "are not lifted, and swamp the energy norm and any rtol= or accuracy=; search without "
-            "those, or export the matrices with unit rows or a penalty of 1e30"
+            "are not lifted, and outweigh the rest in the energy norm; give the values by "
+            "dirichlet=, or export the matrices with unit rows or a larger penalty"
         )
     return result  # type: ignore[no-any-return]

@@ -27,7 +27,7 @@ class Limits(NamedTuple):
     both: bool = False
     #: The largest criterion of an empty basis, to which `rtol` refers.
     first: float = np.inf
-    #: A search for `both` goes further while it can. It takes the solution's norm to be at most
+    #: A search goes beyond `accuracy` while it can. It takes the solution's norm to be at most
     #: `spread`, so that a zero far from all values does not matter, and times the `share` of the
     #: weakest field.
     spread: float = np.inf

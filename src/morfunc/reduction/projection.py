@@ -14,6 +14,7 @@ from morfunc.estimators.bounds import CoerciveBound
 from morfunc.estimators.coercivity import rechecked
 from morfunc.estimators.dual import Dual, PrimalDualBound
 from morfunc.estimators.growing import GrowingBound, NoBound
+from morfunc.formulation.balance import SWITCHED
 from morfunc.formulation.dirichlet import Dirichlet, FoundDirichlet
 from morfunc.formulation.record import Formulation
 from morfunc.linalg.orthogonal import RANK_TOLERANCE, extend, orthonormalize, round_off
@@ -30,7 +31,7 @@ from morfunc.reduction.bordering import GrowingSum
 from morfunc.reduction.evaluations import SlowTerm, slow_terms
 from morfunc.solvers.direct import Dense
 from morfunc.solvers.newton import Newton
-from morfunc.vectors.array import Vectors, VectorsLike, as_vectors, concat
+from morfunc.vectors.array import Vectors, VectorsLike, as_vectors, concat, wrap
 from morfunc.vectors.panels import Panels, Tail
 
 #: Images of basis vectors that are held at a time: enough for BLAS-3, and little memory.
@@ -70,6 +71,8 @@ def project(
     test = trial = orthonormalize(projection.homogeneous(vectors), product=form.product)
     if test_basis is not None:
         vectors = as_vectors(test_basis, form.space, "the test basis")
+        if form.weights is not None:  # These vectors are meant for the equations as they are.
+            vectors = wrap(vectors.space, vectors.data / form.weights[:, None])
         test = orthonormalize(form.cleared(vectors), product=form.product)
         if len(test) != len(trial):
             raise InputError(
@@ -99,6 +102,8 @@ class Projection:
         except NoBound as reason:
             self._bound = None
             warn(f"the reduced model gets no error bound: {reason}")
+        if form.drowned:
+            warn(SWITCHED)
         if form.assumed:
             mu = fom.parameters.grid(1)[0]
             form.confirm(fom.solve(mu), mu)

@@ -17,6 +17,8 @@ _LARGE, _BEYOND_RTOL = 1e-3, 100
 _HUGE = 0.5
 #: A search that can gain nothing above this fraction of its first error has not met round-off.
 _FAR = 1e-2
+#: A field with less than this fraction of the solution's norm does not show in it.
+WEAK = 1e-2
 #: A solution whose error is this fraction of the largest solution may be zero but for round-off.
 _ZERO = 1e-11
 
@@ -56,5 +58,5 @@ def review(
             "product, or narrow the parameters. Otherwise tighten the solver's tolerance; a "
             "problem that is not coercive needs a stabilized projection"
         )
-    elif ratio > max(allowed, _FAR) * share and share < _FAR:
+    elif ratio > max(allowed, WEAK) * share and share < WEAK:
         warn(f"the error may be {ratio / share:.1e} times the weakest field, since {ADVICE}")

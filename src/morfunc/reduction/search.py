@@ -25,7 +25,7 @@ from morfunc.reduction.duals import PrimalDualProjection
 from morfunc.reduction.gain import Gain
 from morfunc.reduction.limits import MEASURES, Limits
 from morfunc.reduction.projection import Projection, equations_of
-from morfunc.reduction.review import review
+from morfunc.reduction.review import WEAK, review
 from morfunc.reduction.snapshots import Training, solve
 from morfunc.reduction.steps import Steps
 from morfunc.vectors.array import Vectors
@@ -84,7 +84,8 @@ class Search:
         threads = serial_blas() if self.projection.fom._sparse else nullcontext()
         with threads, reporting(self._progress, self.name, limits.size) as report:
             try:
-                self.limits = limits._replace(share=self._share) if limits.both else limits
+                if limits.accuracy is not None and (limits.both or self._share < WEAK):
+                    self.limits = limits._replace(share=self._share)
                 reason, errors = self._search(self._begin(start), report)
                 rom = self._result(reason)
                 if reason not in ("size", "atol"):
