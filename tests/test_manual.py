@@ -74,7 +74,7 @@ def test_the_cookie_example_prints_the_published_outputs(monkeypatch, capsys, da
 
 def test_the_cookie_bound_holds_in_time(monkeypatch, data_folder):
     found = run_example("cookie_in_time", monkeypatch, data_folder / "cookie_ABCE.mat")
-    assert found["ratios"].min() >= 1
+    assert 1 <= found["ratios"].min() <= found["ratios"].max() < 5
     assert (found["errors"] / found["sizes"]).max() < 0.02
 
 
@@ -100,6 +100,7 @@ def test_the_heat_sink_goes_from_a_gmsh_file_to_bounds_that_hold(monkeypatch, tm
     assert analysis.effectivities.min() >= 1
     assert (analysis.output_errors <= analysis.output_estimates).all()
     assert analysis.output_errors[-1].max() < 1e-6
+    assert analysis.output_estimates[-1].max() < 1e-3  # in kelvin
 
 
 @pytest.mark.slow

@@ -71,3 +71,16 @@ def test_a_loose_tolerance_stops_early():
     model = scalar(lambda u: u + u**3, 10, solver=mf.solvers.Newton(rtol=0.1))
     u = model.solve().to_numpy().item()
     assert 1e-6 < abs(u + u**3 - 10) <= 1
+
+
+def test_a_front_is_solved_row_by_row_in_few_steps():
+    # Upwind Burgers: v[i] + (v[i]² - v[i - 1]²) / 4 = b[i], so the rows are solved one by one.
+    n, solver = 60, mf.solvers.Newton(max_iterations=12)
+    stencil = [np.arange(n), np.maximum(np.arange(n) - 1, 0)]
+    flux = mf.NonlinearOperator(lambda u, mu: (u[0] ** 2 - u[1] ** 2) / 4, n, stencil=stencil)
+    b, expected = 1.0 * (np.arange(n) < 9), np.ones(n)
+    for i in range(9, n):
+        inflow = expected[i - 1] ** 2 / 4
+        expected[i] = 2 * inflow / (1 + np.sqrt(1 + inflow))
+    u = mf.StationaryModel(np.eye(n) + flux, b, solver=solver).solve(guess=b).to_numpy()[:, 0]
+    np.testing.assert_allclose(u, expected, rtol=1e-10, atol=1e-90)

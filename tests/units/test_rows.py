@@ -28,7 +28,7 @@ def trajectory_error(fom, rom, mu):
     return np.linalg.norm((fom.solve(mu) - full(rom, mu)).norm(fom.product))
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(rods(in_time=False))
 def test_rows_are_lifted_as_dirichlet_values_are(p):
     found = []

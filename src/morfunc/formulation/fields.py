@@ -91,6 +91,8 @@ def fields_of(form: Formulation, asymmetry: float | None = None) -> Fields | Non
     space = form.space
     if not isinstance(space, NumpySpace) or not (terms := matrix_terms(form.parts["operator"])):
         return None
+    if space.dim < 2:
+        return None
     weighted = [form.typical(theta) * matrix for theta, matrix in terms]
     if form.times is not None:
         masses = matrix_terms(form.parts["mass"])

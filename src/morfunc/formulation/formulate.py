@@ -41,7 +41,7 @@ def _with_rows(stated: Formulation) -> Formulation:
     solved, terms = values_of(rows, parts, stated.stepper, 0 if times is None else float(times[1]))
     fixed[rows.dofs[solved]] = True
     if not solved.any() or (fixed.all() and not rows.leak.nnz):
-        return stated  # A diagonal model has no boundary.
+        return stated
 
     def column(entries: Array) -> Operator:
         vector = np.zeros((len(fixed), 1), entries.dtype)

@@ -70,6 +70,8 @@ def survey(form: Formulation) -> Survey:
     in_mass = np.arange(len(thetas)) >= len(terms)
     diagonals = np.array([matrix.diagonal() for _, matrix in terms + masses])
     couplings = [abs(off_diagonal(matrix)) for _, matrix in terms + masses]
+    if not any(matrix.nnz for matrix in couplings):
+        return Survey(None, np.zeros(0, bool))  # A diagonal model has no boundary.
     sums = np.array([matrix @ np.ones(dim) for matrix in couplings])
     read = np.any([np.ones(dim) @ matrix > 0 for matrix in couplings], axis=0)
     hidden = np.any([_hidden_rows(parts[n]) for n in parts if n not in ("outputs", "guess")], 0)

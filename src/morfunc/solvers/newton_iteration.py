@@ -23,6 +23,8 @@ _TINY, _FAST = 1e-11, 1e-3
 _SMALL = 1e-8
 #: and may be this large at a singular root. Larger ones mean that the iterates have run away.
 _VAGUE = 1e-5
+#: Rounding can lose all of a term, but a step of this many times the terms crosses a jump.
+_JUMP = 4
 #: After a step this small that cuts the residual so well, the Jacobian serves for the next one ...
 _REUSE, _CONTRACTION = 1e-4, 1e-2
 #: ... if so many steps remain, since that takes a step or two more.
@@ -41,8 +43,9 @@ _SUSPECT_HALVINGS = 10
 def solve_nonlinear(newton: Newton, equation: Equation, b: Vectors, guess: Vectors) -> Vectors:
     """Solve ``equation.apply(u) = b`` by damped Newton steps.
 
-    No one line search suits every problem. If that which is free of units fails, and has damped
-    otherwise than the Euclidean norm would have, the iteration starts again with that norm.
+    No one line search suits every problem. The first serves the heaviest rows that are not yet
+    solved, which lets a front wake the rows ahead of it. If that fails, as when a light field runs
+    away meanwhile, the iteration starts again with every row measured by its own terms.
     """
     with np.errstate(all="ignore"):
         try:
@@ -55,19 +58,17 @@ def solve_nonlinear(newton: Newton, equation: Equation, b: Vectors, guess: Vecto
                 f"Newton's method cannot start, since the operator is not finite at the first "
                 f"guess, which is zero by default: {error}. Pass guess= to the model or to `solve`"
             ) from error
-        iteration = _Iteration(newton, start, euclidean=False)
         try:
-            return iteration.run()
+            return _Iteration(newton, start, heaviest_first=True).run()
         except ConvergenceError:
-            if iteration.left_euclidean_path:
-                with contextlib.suppress(ConvergenceError):
-                    return _Iteration(newton, start, euclidean=True).run()
+            with contextlib.suppress(ConvergenceError):
+                return _Iteration(newton, start, heaviest_first=False).run()
             raise
 
 
 class _Iteration:
-    def __init__(self, newton: Newton, start: Iterate, *, euclidean: bool) -> None:
-        self._newton, self._start, self._euclidean = newton, start, euclidean
+    def __init__(self, newton: Newton, start: Iterate, *, heaviest_first: bool) -> None:
+        self._newton, self._start, self._heaviest_first = newton, start, heaviest_first
         self._history = [start.norm]
         self._scale = max(start.norm, float(start.b.norm()[0]))
         #: The largest residual that each row has had, and the size of the step before.
@@ -75,7 +76,6 @@ class _Iteration:
         # An absolute tolerance alone, or a relative one below round-off, is to be met as it is.
         default = newton.rtol is None and newton.atol is None
         self._round_off_will_do = default or (newton.rtol or 0) >= EPS
-        self.left_euclidean_path = False
 
     def run(self) -> Vectors:
         at, linear, limit = self._start, None, self._newton.max_iterations
@@ -131,12 +131,11 @@ class _Iteration:
             trial, enough = step.shortened(length), min(1 - _DECREASE * length, 1 - EPS)
             if trial is None:
                 continue
-            ratio = plain = trial.norm / at.norm
-            if not self._euclidean or self._settled(at):
+            ratio = step.unsolved_ratio(trial) if self._heaviest_first else np.inf
+            if not ratio <= enough and (not self._heaviest_first or self._settled(at)):
                 ratio = step.residual_ratio(trial)
                 if not ratio <= enough:
                     ratio = step.natural_ratio(trial)
-                self.left_euclidean_path |= (ratio <= enough) != (plain <= enough)
             if not halvings and not ratio <= 0.5 and self._is_noise(step):
                 break
             if ratio <= enough:
@@ -163,6 +162,8 @@ class _Iteration:
         if step.change <= _VAGUE and self._has_fallen(at, step.linear):
             return True
         # A jump in the function also looks linear from afar, but there the step is not small.
+        if step.change > _JUMP:
+            return False
         small = step.vector.norm()[0] <= _SETTLED * at.u.norm()[0]
         return (small or at.norm <= _SINGULAR_ROOT * self._scale) and step.is_lost_in_round_off()
 

@@ -22,6 +22,8 @@ from morfunc.vectors.entrywise import entries, from_entries, takes_entries
 
 Map = Callable[[Vectors], Vectors]
 
+#: Ahead of a front, a solution falls faster than any power. It is followed down to this fraction.
+_TAIL = 1e-100
 #: Entries of a step below this fraction of the largest may be round-off of the linear solver.
 _LEAK = 1e-8
 #: Passes in which to find the unknowns that no load reaches; unit rows take one or two.
@@ -89,7 +91,8 @@ class Step:
 
     def __init__(self, at: Iterate, linear: Linearization, settled: bool) -> None:
         self.at, self.linear, self._settled = at, linear, settled
-        self._terms = linear.terms(at.sizes)
+        terms = linear.terms(at.sizes)
+        self._terms = terms + _TAIL * terms.max()
         self._errors = abs(at.r) / self._terms
         #: The largest residual of a row over its terms: the componentwise backward error.
         self.error = float(self._errors.max())
@@ -112,6 +115,14 @@ class Step:
         if self.linear.magnitudes is None:
             return float((self._sizes / (self.at.sizes + UNDERFLOW)).max())
         return max(float((self._moved_terms / self._terms).max()), self.error)
+
+    def unsolved_ratio(self, trial: Iterate) -> float:
+        """Return the factor by which the norm of the residual falls, without its round-off."""
+        if self.linear.magnitudes is None:
+            return trial.norm / self.at.norm
+        noise = ROUND_OFF * self._terms
+        new, old = (np.hypot.reduce(np.maximum(abs(r) - noise, 0)) for r in (trial.r, self.at.r))
+        return float(new / old) if old else np.inf
 
     def residual_ratio(self, trial: Iterate) -> float:
         """Return the factor by which the residual falls, with each row over its terms."""
