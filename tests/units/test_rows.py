@@ -129,6 +129,24 @@ def test_a_penalty_that_is_no_boundary_row_does_not_drown_the_inside(make, penal
         assert trajectory_error(fom, rom, mu) <= rom.estimate(mu)
 
 
+@pytest.mark.filterwarnings("ignore:boundary data is imposed by a penalty")
+@pytest.mark.parametrize("mass", [MASS, np.eye(N) / N], ids=["consistent", "lumped"])
+def test_an_inexact_penalty_in_time_keeps_its_bound(mass):
+    steady, mu = inexact_rod(1e10)[0], [1.7, 0.4]
+    model = mf.InstationaryModel(
+        steady.operator,
+        steady.rhs,
+        initial=np.full(N, 300.0),
+        end_time=1,
+        stepper=mf.ImplicitEuler(5),
+        mass=mass,
+    )
+    fom = mf.certify(model)
+    for rom in (mf.pod(model, model.parameters.grid(5)), mf.greedy(fom, fom.parameters.grid(5))):
+        close(full(rom, mu), model.solve(mu), 1e-6)
+    assert trajectory_error(fom, rom, mu) <= rom.estimate(mu)
+
+
 def test_a_penalty_that_comes_and_goes_gets_a_warning():
     fom = penalized(S > 0).with_(operator=penalized(S > 0).operator + np.eye(N))
     with pytest.warns(mf.MorfuncWarning, match="some parameters or times only"):

@@ -65,6 +65,8 @@ def derive(
     The probe of a space without random vectors has a part in the vectors `seen`.
     """
     try:
+        if form.weights is not None and form.times is not None:
+            mass_conditions(form)  # Weights that spoil its symmetry are of no use.
         prover = _Prover(form, options, seen)
         given = form.product and assemble(form.interior(form.product), NO_MU)
         proof = prover.alone(given) if form.times is None else prover.in_time(given, form.times)

@@ -99,7 +99,7 @@ def certify(
         except CertificationError:
             if form.weights is None:
                 raise
-            # Weights can cost a one-way coupling its coercivity.
+            # Weights can cost a one-way coupling its coercivity, and a mass its symmetry.
             product, bound = derive(formulate(equations._stated(), balance=False), options)
     result: Any = equations.with_(product=product, coercivity=bound)._as_proven()
     if isinstance(model, ReducedModel):
