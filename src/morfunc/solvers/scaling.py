@@ -57,7 +57,7 @@ def scaled(matrix: Matrix, rows: Array, columns: Array) -> Matrix:
     if not scipy.sparse.issparse(matrix):
         return rows[:, None] * matrix * columns
     a = scipy.sparse.coo_array(matrix)
-    return scipy.sparse.csr_array((rows[a.row] * a.data * columns[a.col], a.coords), a.shape)
+    return scipy.sparse.csr_array((rows[a.row] * a.data * columns[a.col], (a.row, a.col)), a.shape)
 
 
 def _balance(a: Matrix) -> Array:
