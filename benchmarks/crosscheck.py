@@ -1,4 +1,7 @@
-"""On the same matrices and basis, solutions, outputs and bounds agree with pyMOR's to 1e-8."""
+"""On the same matrices and basis, solutions, outputs and bounds agree with pyMOR's to 1e-8.
+
+A bound here also has a term for round-off, so it may be larger, by 1e-11 of the solution at most.
+"""
 
 import operator
 import re
@@ -33,13 +36,14 @@ def test_agreement_with_pymor(blocks, resolution, degree, size):
             (ours.solutions[i].to_numpy(), expected["solution"].to_numpy()),
             (rom.solve(row).to_numpy(), expected["solution"].to_numpy()),
             (ours.outputs[i], expected["output"].ravel()),
-            (ours.estimates[i], expected["solution_error_estimate"]),
-            (rom.estimate(row), expected["solution_error_estimate"]),
         ]
         if i < 3:
             pairs.append((fom.solve(row).to_numpy(), model.solve(mu).to_numpy()))
         for mine, other in pairs:
             assert np.linalg.norm(mine - other) <= 1e-8 * np.linalg.norm(other)
+        bound, norm = expected["solution_error_estimate"].item(), expected["solution"].norm().item()
+        for mine in (ours.estimates[i], rom.estimate(row)):
+            assert -1e-8 * bound <= mine - bound <= 1e-8 * bound + 1e-11 * norm
 
 
 def test_the_names_in_the_table_of_the_manual_exist_in_both_libraries():
