@@ -23,6 +23,7 @@ LAYERS = [
     "reduction",
     "analysis",
     "discretize",
+    "systems",
     "plot",
     "problems",
     "io",

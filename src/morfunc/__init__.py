@@ -54,7 +54,7 @@ from morfunc.vectors.list_space import ListSpace
 from morfunc.vectors.numpy_space import NumpySpace
 
 if TYPE_CHECKING:
-    from morfunc import discretize, io, parallel, plot, problems
+    from morfunc import discretize, io, parallel, plot, problems, systems
     from morfunc import testing as testing
     from morfunc.io import load, save
 
@@ -118,11 +118,12 @@ __all__ = [
     "snapshots",
     "solvers",
     "sweep",
+    "systems",
     "time",
     "vectors",
 ]
 
-_LAZY = ("discretize", "io", "parallel", "plot", "problems", "testing")
+_LAZY = ("discretize", "io", "parallel", "plot", "problems", "systems", "testing")
 
 if not TYPE_CHECKING:  # Type checkers would take a misspelt name for a module.
 

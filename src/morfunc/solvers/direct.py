@@ -126,13 +126,15 @@ class SparseDirect(Record):
         return factorize_superlu(matrix_of(operator))
 
 
-def factorize_superlu(matrix: Matrix) -> Factorization:
+def factorize_superlu(matrix: Matrix, *, adjoint: bool = False) -> Factorization:
+    """With `adjoint`, the matrix is kept for `Factorization.adjoint`."""
     matrix = scipy.sparse.csc_array(matrix)
     if not matrix.shape[0]:
         return factorize_dense(matrix.toarray())
     lu = superlu(matrix, "symmetric") if matrix.diagonal().all() else None
     if lu is not None:
         fast = Factorization(matrix, lu.solve, lu.has_positive_pivots, lu.whiten)
+        fast.both_ways = (matrix, lu.solve_adjoint) if adjoint else None
         if fast.is_stable():
             return fast.regular().guarded(matrix, sparse_lu)
     return _pivoted(matrix, sparse_lu, lambda: False)

@@ -106,6 +106,8 @@ class Factorization:
 
     #: So many solves take as long as the factorization did. It is 0 where that is not known.
     worth: float = 0.0
+    #: The matrix and a solve with its conjugate transpose, if the same factors give that.
+    both_ways: tuple[Matrix, ArraySolve] | None = None
 
     def __init__(
         self,
@@ -131,6 +133,14 @@ class Factorization:
     def solve_from(self, b: Array, guess: Callable[[], Array | None]) -> Array:
         """Solve for one vector. Only an iteration asks for the guess."""
         return self.solve(b)
+
+    def adjoint(self) -> Factorization | None:
+        """Return the factorization of the conjugate transpose, if these factors serve for it."""
+        if self.both_ways is None:
+            return None
+        matrix, solve = self.both_ways
+        found = Factorization(matrix.conj().T, solve, self.definite)
+        return found if found.is_stable() and found.trial.spread <= UNLIKE else None
 
     def has_root(self) -> bool:
         """Tell whether `whiten` works, given that the matrix is Hermitian."""

@@ -26,6 +26,9 @@ class Factors:
     def solve(self, b: Array) -> Array:
         return recorded(lambda: self.lu.solve(b))[0]  # type: ignore[no-any-return]
 
+    def solve_adjoint(self, b: Array) -> Array:
+        return recorded(lambda: self.lu.solve(b, "H"))[0]  # type: ignore[no-any-return]
+
     def has_positive_pivots(self) -> bool:
         # With rows and columns in the same order, U has the diagonal of an L D Lᴴ factorization.
         lu = self.lu

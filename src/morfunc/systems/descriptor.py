@@ -1,0 +1,192 @@
+"""Taking the algebraic equations out of ``E x' = A x + B u``.
+
+The rows are combined so that those of `E` which depend on others are zero. Call the rest ``E₁``,
+and the rows of `A` that belong to the zeros ``A₂``. The system has index 1, or 0, if the square
+matrix ``S = [E₁; A₂]`` is regular. Then ``z = E₁ x`` is its true state, and
+``x = S⁻¹ [z; -B₂ u]``. No null space of `E` is needed, so kept columns of boundary rows do no harm.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse
+from scipy.sparse import csgraph
+
+from morfunc._base.checks import EPS, Array, Matrix
+from morfunc._base.record import cached
+from morfunc.errors import InputError, SolverError
+from morfunc.operators.matrix import wrap_matrix
+from morfunc.solvers.factorization import Factorization
+from morfunc.solvers.scaling import equilibration, scaled
+from morfunc.systems.form import Form
+from morfunc.systems.pencil import Pencil, Shifted, dense
+from morfunc.vectors.array import wrap
+
+#: A matrix with a larger condition number, whatever the units, is singular but for rounding.
+_SINGULAR = 1e13
+#: Rows whose own time constants are this many times shorter than all others are penalty rows.
+_GAP = 1e9
+#: The most rows of `E` that are searched together for dependent ones.
+_LARGEST_BLOCK = 3000
+
+
+class HigherIndex(InputError):
+    """The algebraic equations do not determine the algebraic states."""
+
+
+class Standard(NamedTuple):
+    """The dense system ``z' = a z + b u``, ``y = c z + d u``, whose full state is `states` z."""
+
+    a: Array
+    b: Array
+    c: Array
+    d: Array
+    #: Of shape ``(n, len(a))``. Algebraic states also have a share of the input.
+    states: Array
+
+
+class Descriptor:
+    """A first-order form of index 0 or 1, with matrices and without parameters."""
+
+    def __init__(self, form: Form, purpose: str) -> None:
+        self.original = form = form.first_order
+        minus_a, e = form.matrices(purpose)
+        a, b = -minus_a, form.b.data
+        e = e if form.dt else _without_penalty_rows(a, e)
+        solver = _mixed_solver(a, e)
+        if solver is None:
+            combine, dependent = _row_combinations(e)
+            a, b, e = combine @ a, combine @ b, _rows(~dependent, combine @ e)
+            solver = _mixed_solver(a, e) if dependent.any() else None
+            self.combination: Matrix | None = combine
+        else:
+            self.combination = None
+        if solver is None:
+            raise HigherIndex(
+                f"{purpose} needs a system of index 0 or 1, but this descriptor system has a "
+                "higher index: its algebraic equations do not determine its algebraic states. Such "
+                "a system may be improper, and then has no norm. Interpolate it, by "
+                "moment_matching or frequency_greedy"
+            )
+        #: The matrices with combined rows, of which the `algebraic` ones are zero in `e`.
+        self.a, self.e, self.algebraic = a, e, _zero_rows(e)
+        self._solver, self._b = solver, b
+        #: The number of true states.
+        self.order = int((~self.algebraic).sum())
+
+    def solve(self, b: Array) -> Array:
+        """Return ``S⁻¹ b``."""
+        return np.asarray(self._solver.solve(wrap(self.original.pencil.space, b)))
+
+    @cached
+    def direct(self) -> Array:
+        """The share of each unit input in the states, of shape ``(n, inputs)``."""
+        loads = _rows(self.algebraic, self._b)
+        return -self.solve(loads) if loads.any() else loads
+
+    @cached
+    def b(self) -> Array:
+        """What drives the true states, with zeros in the algebraic rows."""
+        return np.asarray(_rows(~self.algebraic, self._b + self.a @ self.direct))
+
+    @cached
+    def d(self) -> Array:
+        """The feedthrough, which is ``G(∞)``. Entries that are only round-off are zero."""
+        rows = self.original.c[0].data.conj().T
+        d = self.original.d + rows @ self.direct
+        noise = abs(self.original.d) + abs(rows) @ abs(self.direct)
+        return np.where(abs(d) > 1e3 * EPS * noise, d, 0)
+
+    @cached
+    def proper(self) -> Form:
+        """A form with the same transfer function, whose inputs and outputs pass only ``E x``."""
+        if not self.algebraic.any():
+            return self.original
+        c = self.original.c[0]
+        duals = np.asarray(self._solver.solve_adjoint(c))
+        rows = (self.e.conj().T @ duals).conj().T
+        parts = (-self.a, self.e, self.b, rows, self.d)
+        minus_a, e, b, rows, d = (wrap_matrix(part.copy()) for part in parts)
+        return Form((minus_a, e), b, (rows,), d, self.original.dt)
+
+    @cached
+    def embedding(self) -> Array:
+        """The columns of the identity that belong to the true states."""
+        identity = scipy.sparse.eye_array(len(self.algebraic), format="csc")
+        return dense(identity[:, np.flatnonzero(~self.algebraic)])
+
+    @cached
+    def standard(self) -> Standard:
+        """The dense system of the true states."""
+        states, kept = self.solve(self.embedding), ~self.algebraic
+        c = self.original.c[0].data.conj().T @ states
+        return Standard((self.a @ states)[kept], self.b[kept], c, self.d, states)
+
+
+def _rows(mask: Array, matrix: Matrix) -> Matrix:
+    """Return a copy with zeros in all other rows."""
+    result = scipy.sparse.diags_array(mask * 1.0, format="csr") @ matrix
+    if scipy.sparse.issparse(result):
+        result.eliminate_zeros()
+    return result
+
+
+def _zero_rows(matrix: Matrix) -> Array:
+    return np.asarray(abs(matrix) @ np.ones(matrix.shape[1]) == 0)
+
+
+def _mixed_solver(a: Matrix, e: Matrix) -> Shifted | None:
+    """Factorize `S`, unless it is singular."""
+    mixed = e + _rows(_zero_rows(e), a)
+    try:
+        found = Pencil([wrap_matrix(mixed)]).solver(0.0)
+    except SolverError:
+        return None
+    doubtful = isinstance(found.solve, Factorization) and found.solve.trial.condition > _SINGULAR
+    return None if doubtful else found
+
+
+def _without_penalty_rows(a: Matrix, e: Matrix) -> Matrix:
+    """Return `e` with zeros in the rows of unknowns that a huge diagonal entry of `a` holds.
+
+    Their poles are so fast that the others would drown in their round-off.
+    """
+    pivots, masses = abs(a.diagonal()), abs(e.diagonal())
+    with np.errstate(all="ignore"):
+        rates = np.where(masses > 0, pivots / masses, 0)
+        # Those of the pairs of neighbours, which do not depend on units either.
+        off = scipy.sparse.coo_array(abs(a))
+        i, j = (index[off.row != off.col] for index in (off.row, off.col))
+        pairs = np.ravel(abs(a[i, j]) * abs(a[j, i])) if len(i) else np.zeros(0)
+        pairs = np.sqrt(pairs / masses[i] / masses[j])
+    fastest = pairs[np.isfinite(pairs)].max(initial=0)
+    penalty = (rates > _GAP * fastest) & (fastest > 0)
+    if not penalty.any() or rates[penalty].min() <= _GAP * rates[~penalty].max(initial=0):
+        return e
+    return _rows(~penalty, e)
+
+
+def _row_combinations(e: Matrix) -> tuple[Matrix, Array]:
+    """Return a regular matrix that makes the dependent rows of `e` zero, and which those are."""
+    n, pattern = e.shape[0], scipy.sparse.csr_array(abs(e) > 0).astype(float)
+    graph = scipy.sparse.block_array([[None, pattern], [pattern.T, None]], format="csr")
+    labels = csgraph.connected_components(graph, directed=False)[1]
+    row_scales, column_scales = equilibration(abs(e))
+    even = scipy.sparse.csr_array(scaled(e, row_scales, column_scales))
+    combine, dependent = scipy.sparse.eye_array(n, dtype=e.dtype).tolil(), _zero_rows(e)
+    for label in np.flatnonzero(np.bincount(labels[:n]) > 1):
+        rows, columns = np.flatnonzero(labels[:n] == label), np.flatnonzero(labels[n:] == label)
+        if len(rows) > _LARGEST_BLOCK:
+            continue
+        r, order = scipy.linalg.qr(dense(even[rows][:, columns]).T, mode="r", pivoting=True)
+        pivots = abs(r.diagonal())
+        rank = int((pivots > pivots[0] / _SINGULAR).sum())
+        if rank < len(rows):
+            kept, lost = rows[order[:rank]], rows[order[rank:]]
+            shares = scipy.linalg.solve_triangular(r[:rank, :rank], r[:rank, rank:]).T
+            combine[np.ix_(lost, kept)] = -shares * row_scales[kept] / row_scales[lost, None]
+            dependent[lost] = True
+    return scipy.sparse.csr_array(combine), dependent

@@ -1,0 +1,165 @@
+"""`Pencil`: the matrices ``Σ sᵏ Pₖ`` of a system, and solving with them at any `s`."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+
+from morfunc._base.checks import EPS, Array, Matrix
+from morfunc._base.record import cached
+from morfunc.errors import SolverError
+from morfunc.operators.affine import weighted_sum
+from morfunc.operators.base import Solve, inverse
+from morfunc.operators.composed import AdjointOperator
+from morfunc.operators.matrix import as_matrix_operator, first_solver, wrap_matrix
+from morfunc.protocols import Operator
+from morfunc.solvers.direct import factorize_dense, factorize_superlu
+from morfunc.solvers.factorization import Factorization
+from morfunc.solvers.front import Front
+from morfunc.solvers.sparse import factorize
+from morfunc.vectors.array import Vectors, wrap
+
+#: A matrix of up to this size, or with this share of entries, is quicker to solve as a dense one.
+_SMALL, _FULL = 100, 0.15
+#: Mirrored entries that differ by this fraction of their diagonal entries count as equal.
+_SYMMETRIC = 64 * EPS
+
+
+class PoleError(SolverError):
+    """The pencil is singular at a point."""
+
+
+class Shifted(NamedTuple):
+    """Solves with ``P(s)`` and with ``P(s)ᴴ`` at one point."""
+
+    solve: Solve
+    solve_adjoint: Solve
+
+
+class Pencil:
+    """``P(s) = Σ sᵏ coefficients[k]``, of square operators without parameters."""
+
+    def __init__(self, coefficients: Sequence[Operator]) -> None:
+        self.coefficients = tuple(coefficients)
+        self.space = coefficients[0].source
+
+    @cached
+    def matrices(self) -> list[Matrix] | None:
+        """The coefficients, all dense or all CSR; or `None` if one of them shows no matrix."""
+        found = [matrix_or_none(coefficient) for coefficient in self.coefficients]
+        if any(matrix is None for matrix in found):
+            return None
+        dim = self.space.dim
+        if dim <= _SMALL or max(map(_count, found)) >= _FULL * dim**2:
+            return [dense(matrix) for matrix in found]
+        return [scipy.sparse.csr_array(matrix) for matrix in found]
+
+    @cached
+    def sparse(self) -> bool:
+        return self.matrices is not None and scipy.sparse.issparse(self.matrices[0])
+
+    @cached
+    def symmetric(self) -> bool:
+        """Whether every coefficient is a matrix that equals its transpose, without conjugation."""
+        return self.matrices is not None and all(is_mirrored(m, m.T) for m in self.matrices)
+
+    @cached
+    def hermitian(self) -> bool:
+        """Whether every coefficient is a matrix that equals its conjugate transpose."""
+        return self.matrices is not None and all(is_mirrored(m, m.conj().T) for m in self.matrices)
+
+    @cached
+    def thread_safe(self) -> bool:
+        """Whether it pays to solve at several points at once. 3-D solvers use all cores anyway."""
+        return self._direct and not self._solid
+
+    def at(self, s: complex) -> Operator:
+        """Return ``P(s)``."""
+        s = s.real if s.imag == 0 else s
+        if self._direct and self.matrices is not None:
+            return wrap_matrix(functools.reduce(lambda p, m: s * p + m, self.matrices[::-1]))
+        return weighted_sum(s ** np.arange(len(self.coefficients)), list(self.coefficients))
+
+    def solver(self, s: complex) -> Shifted:
+        """Factorize ``P(s)``, once for both directions where that is possible."""
+        operator = self.at(s)
+        solve = _naming_the_pole(s, lambda: self._inverse(operator))
+        adjoint = functools.cache(
+            lambda: _naming_the_pole(s, lambda: self._adjoint_inverse(operator, solve))
+        )
+        return Shifted(solve, lambda v: adjoint()(v))
+
+    @cached
+    def _direct(self) -> bool:
+        return self.matrices is not None and first_solver(self.coefficients) is None
+
+    @cached
+    def _solid(self) -> bool:
+        return self.sparse and Front.of(sum(map(abs, self.matrices or ()))).solid
+
+    def _inverse(self, operator: Operator) -> Solve:
+        if not self._direct:
+            return inverse(operator)
+        matrix = matrix_or_none(operator)
+        if not self.sparse:
+            return factorize_dense(matrix)
+        return factorize(matrix) if self._solid else factorize_superlu(matrix, adjoint=True)
+
+    def _adjoint_inverse(self, operator: Operator, solve: Solve) -> Solve:
+        if self.symmetric:
+            return lambda v: _conjugated(solve(_conjugated(v)))
+        if isinstance(solve, Factorization) and (shared := solve.adjoint()) is not None:
+            return shared
+        return self._inverse(AdjointOperator(operator).assemble())
+
+
+def _naming_the_pole(s: complex, prepare: Callable[[], Solve]) -> Solve:
+    try:
+        return prepare()
+    except SolverError as error:
+        if "singular" not in str(error):
+            raise
+        raise pole_at(s) from error
+
+
+def pole_at(s: complex) -> PoleError:
+    return PoleError(
+        f"the system has a pole at s = {s.real if s.imag == 0 else s:.9g}, to working precision, "
+        "so it has no response there. If that is so at every s, an unknown appears in no equation, "
+        "or the equations are not independent"
+    )
+
+
+def _conjugated(v: Vectors) -> Vectors:
+    return wrap(v.space, v.data.conj())
+
+
+def _count(matrix: Matrix) -> int:
+    return int(matrix.nnz if scipy.sparse.issparse(matrix) else np.count_nonzero(matrix))
+
+
+def is_mirrored(matrix: Matrix, mirror: Matrix) -> bool:
+    """Tell whether a square matrix equals its (conjugate) transpose `mirror`, up to round-off."""
+    difference = scipy.sparse.coo_array(matrix - mirror)
+    if not difference.nnz:
+        return True
+    i, j, roots = difference.row, difference.col, np.sqrt(abs(matrix.diagonal()))
+    sizes = roots[i] * roots[j] + abs(np.ravel(matrix[i, j]))
+    return bool((abs(difference.data) <= _SYMMETRIC * sizes).all())
+
+
+def matrix_or_none(operator: Operator) -> Matrix:
+    """Return the matrix of an assembled operator, real if it can be; or `None` if it has none."""
+    if (found := as_matrix_operator(operator)) is None:
+        return None
+    matrix = found.matrix
+    entries = matrix.data if scipy.sparse.issparse(matrix) else matrix
+    return matrix.real.copy() if entries.dtype.kind == "c" and not entries.imag.any() else matrix
+
+
+def dense(matrix: Matrix) -> Array:
+    return np.asarray(matrix.toarray() if scipy.sparse.issparse(matrix) else matrix)
