@@ -1,0 +1,67 @@
+"""Projecting a structure so that its symmetry and its rigid motions are exact afterwards.
+
+In the reduced stiffness, the rounding errors of the full one no longer look like rounding errors.
+Left there, they would give a free body small frequencies, or make it unstable.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import scipy.linalg
+
+from morfunc._base.checks import Array
+from morfunc.models.history import History
+from morfunc.operators.affine import from_terms
+from morfunc.operators.base import Term, expand, is_constant
+from morfunc.operators.matrix import wrap_matrix
+from morfunc.operators.projected import project_term
+from morfunc.protocols import Operator
+from morfunc.systems.base import parts_of
+from morfunc.systems.body import Body
+from morfunc.systems.form import simplest
+from morfunc.systems.pencil import matrix_or_none
+from morfunc.systems.rounding import ROUND_OFF
+from morfunc.systems.second_order import SecondOrderSystem
+from morfunc.vectors.array import Vectors
+
+
+def congruent(
+    frame: SecondOrderSystem, body: Body, x: Vectors, rigid: Array, history: History
+) -> SecondOrderSystem:
+    """Project a frame on vectors `x` of its body, of which ``x @ rigid`` are the rigid motions."""
+    basis = body.embed(x)
+
+    def project(name: str, term: Operator) -> Operator:
+        rows, columns = None if name in ("C", "Cv") else basis, None if name == "B" else basis
+        small = project_term(term, rows, columns)
+        form = body.energy(term) if rows is columns and is_constant(term) else None
+        if form is None or not form.hermitian:
+            return small
+        matrix = matrix_or_none(small)
+        if rigid.size and name != "M":
+            matrix = _released(matrix, rigid, form.noise(x), form.noise(x @ rigid))
+        return wrap_matrix((matrix + matrix.conj().T) / 2)
+
+    changes = {
+        name: simplest(from_terms(Term(c, project(name, term)) for c, term in expand(part)))
+        for name, part in parts_of(frame).items()
+    }
+    return frame.with_(**changes, basis=basis, history=history)
+
+
+def _released(matrix: Array, rigid: Array, noise: Array, rigid_noise: Array) -> Array:
+    """Make ``matrix @ rigid`` zero, if it is no more than rounding allows a semidefinite one."""
+    roots = np.sqrt(abs(matrix.diagonal()) + noise)
+    allowed = np.sqrt(rigid_noise + ROUND_OFF**2 * roots.max() ** 2 * (rigid_noise == 0))
+    forces = matrix @ rigid
+    if (abs(forces) > 2 * np.outer(roots, allowed)).any() or (
+        abs((rigid.conj() * forces).sum(axis=0)) > 2 * allowed**2
+    ).any():
+        return matrix
+    # Hold as many coordinates as there are rigid motions, and measure the strain from those.
+    weights = np.where(roots > 0, roots, roots.max() or 1)
+    held = scipy.linalg.qr(rigid.T * weights, mode="r", pivoting=True)[1][: rigid.shape[1]]
+    strain = np.eye(len(matrix), dtype=rigid.dtype)
+    strain[:, held] -= rigid @ np.linalg.inv(rigid[held])
+    strain[held] = 0
+    return np.asarray(strain.conj().T @ matrix @ strain)
