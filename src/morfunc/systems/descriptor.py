@@ -55,7 +55,7 @@ class Descriptor:
         self.original = form = form.first_order
         minus_a, e = form.matrices(purpose)
         a, b = -minus_a, form.b.data
-        e = e if form.dt else _without_penalty_rows(a, e)
+        e, b = (e, b) if form.dt else _without_penalty_rows(a, e, b)
         solver = _mixed_solver(a, e)
         if solver is None:
             combine, dependent = _row_combinations(e)
@@ -95,9 +95,11 @@ class Descriptor:
     @cached
     def d(self) -> Array:
         """The feedthrough, which is ``G(∞)``. Entries that are only round-off are zero."""
-        rows = self.original.c[0].data.conj().T
-        d = self.original.d + rows @ self.direct
-        noise = abs(self.original.d) + abs(rows) @ abs(self.direct)
+        if not self.direct.any():
+            return self.original.d
+        d = self.original.d + self.original.c[0].data.conj().T @ self.direct
+        mixed = abs(self.e + _rows(self.algebraic, self.a))
+        noise = abs(self.original.d) + abs(self._duals).T @ (mixed @ abs(self.direct))
         return np.where(abs(d) > 1e3 * EPS * noise, d, 0)
 
     @cached
@@ -105,23 +107,34 @@ class Descriptor:
         """A form with the same transfer function, whose inputs and outputs pass only ``E x``."""
         if not self.algebraic.any():
             return self.original
-        c = self.original.c[0]
-        duals = np.asarray(self._solver.solve_adjoint(c))
-        rows = (self.e.conj().T @ duals).conj().T
+        rows = (self.e.conj().T @ self._duals).conj().T
         parts = (-self.a, self.e, self.b, rows, self.d)
         minus_a, e, b, rows, d = (wrap_matrix(part.copy()) for part in parts)
         return Form((minus_a, e), b, (rows,), d, self.original.dt)
 
     @cached
-    def embedding(self) -> Array:
-        """The columns of the identity that belong to the true states."""
-        identity = scipy.sparse.eye_array(len(self.algebraic), format="csc")
-        return dense(identity[:, np.flatnonzero(~self.algebraic)])
+    def _duals(self) -> Array:
+        return np.asarray(self._solver.solve_adjoint(self.original.c[0]))
+
+    def dual_states(self, w: Array) -> Array:
+        """Return weights of the original equations for those of the true states' equations."""
+        full = self.embedded(w)
+        if self.algebraic.any() and w.size:
+            # The algebraic rows cancel what the others read of the algebraic states.
+            loads = wrap(self.original.pencil.space, self.a.conj().T @ full)
+            full = full - _rows(self.algebraic, np.asarray(self._solver.solve_adjoint(loads)))
+        return full if self.combination is None else self.combination.conj().T @ full
+
+    def embedded(self, z: Array) -> Array:
+        """Return columns with `z` in the rows of the true states, and zero in the others."""
+        full = np.zeros((len(self.algebraic), z.shape[1]), z.dtype, "F")
+        full[~self.algebraic] = z
+        return full
 
     @cached
     def standard(self) -> Standard:
         """The dense system of the true states."""
-        states, kept = self.solve(self.embedding), ~self.algebraic
+        states, kept = self.solve(self.embedded(np.eye(self.order))), ~self.algebraic
         c = self.original.c[0].data.conj().T @ states
         return Standard((self.a @ states)[kept], self.b[kept], c, self.d, states)
 
@@ -140,19 +153,24 @@ def _zero_rows(matrix: Matrix) -> Array:
 
 def _mixed_solver(a: Matrix, e: Matrix) -> Shifted | None:
     """Factorize `S`, unless it is singular."""
-    mixed = e + _rows(_zero_rows(e), a)
+    return regular_solver(Pencil([wrap_matrix(e + _rows(_zero_rows(e), a))]), 0.0)
+
+
+def regular_solver(pencil: Pencil, s: complex, limit: float = _SINGULAR) -> Shifted | None:
+    """Factorize at `s`, unless the condition number there is above a limit."""
     try:
-        found = Pencil([wrap_matrix(mixed)]).solver(0.0)
+        found = pencil.solver(s)
     except SolverError:
         return None
-    doubtful = isinstance(found.solve, Factorization) and found.solve.trial.condition > _SINGULAR
+    doubtful = isinstance(found.solve, Factorization) and found.solve.trial.condition > limit
     return None if doubtful else found
 
 
-def _without_penalty_rows(a: Matrix, e: Matrix) -> Matrix:
+def _without_penalty_rows(a: Matrix, e: Matrix, b: Array) -> tuple[Matrix, Array]:
     """Return `e` with zeros in the rows of unknowns that a huge diagonal entry of `a` holds.
 
-    Their poles are so fast that the others would drown in their round-off.
+    Their poles are so fast that the others would drown in their round-off. Ordinary loads in
+    those rows move nothing, and are taken out of `b`.
     """
     pivots, masses = abs(a.diagonal()), abs(e.diagonal())
     with np.errstate(all="ignore"):
@@ -165,8 +183,10 @@ def _without_penalty_rows(a: Matrix, e: Matrix) -> Matrix:
     fastest = pairs[np.isfinite(pairs)].max(initial=0)
     penalty = (rates > _GAP * fastest) & (fastest > 0)
     if not penalty.any() or rates[penalty].min() <= _GAP * rates[~penalty].max(initial=0):
-        return e
-    return _rows(~penalty, e)
+        return e, b
+    moves = abs(b) / np.where(pivots + masses > 0, pivots + fastest * masses, np.inf)[:, None]
+    idle = penalty[:, None] & (_GAP * moves < moves.max(axis=0))
+    return _rows(~penalty, e), np.where(idle, 0, b)
 
 
 def _row_combinations(e: Matrix) -> tuple[Matrix, Array]:
