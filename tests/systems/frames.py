@@ -1,12 +1,17 @@
 """Structures for the tests, and their frequencies by plain SciPy."""
 
 import numpy as np
+import pytest
 import scipy.linalg
 import scipy.sparse
 from plants import dense
 from support import normal
 
 from morfunc.systems import SecondOrderSystem
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def frame_of(k, m, b=None):

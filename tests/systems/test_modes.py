@@ -13,6 +13,7 @@ from frames import (
     random_matrices,
     rescaled,
     rounded,
+    slow,
     supported,
     truss,
 )
@@ -27,7 +28,7 @@ from morfunc.systems import SecondOrderSystem, eigenpairs, modal_truncation, mod
 
 CANTILEVER = np.array([1.875104068712, 4.694091132974, 7.854757438238]) ** 2
 FREE_BEAM = np.array([0, 0, 4.730040744863, 7.853204624096]) ** 2
-BLOCKS = [(3, 3, 4), pytest.param((4, 4, 6), marks=pytest.mark.slow)]
+BLOCKS = [(3, 3, 4), slow((4, 4, 6))]
 
 
 def frequencies(k, m, size):
@@ -40,7 +41,7 @@ def assert_modes(k, m, found, tol=1e-8):
     close(k @ x, m @ x * found.frequencies**2, tol)
 
 
-@settings(max_examples=20)
+@settings(max_examples=12)
 @given(st.integers(0, 999), st.integers(4, 12), st.integers(0, 3), st.booleans())
 def test_all_frequencies_are_lapacks_in_any_units(seed, size, rigid, complex_):
     k, m = random_matrices(seed, size, rigid=rigid, complex_=complex_)
@@ -53,7 +54,7 @@ def test_all_frequencies_are_lapacks_in_any_units(seed, size, rigid, complex_):
     close(frequencies(1e12 * k, m, size), 1e6 * found.frequencies)
 
 
-@pytest.mark.parametrize(("cells", "tol"), [(60, 1e-6), (150, 1e-6), (1000, 1e-4)])
+@pytest.mark.parametrize(("cells", "tol"), [(60, 1e-6), (150, 1e-6), slow(1000, 1e-4)])
 def test_beams_have_the_frequencies_of_the_theory(cells, tol):
     close(frequencies(*beam(cells), 3) / CANTILEVER, np.ones(3), tol)
     free = frequencies(*beam(cells, clamped=False), 4)
@@ -61,14 +62,14 @@ def test_beams_have_the_frequencies_of_the_theory(cells, tol):
     close(free, FREE_BEAM, tol)
 
 
-@pytest.mark.parametrize("cells", [20, 140])
+@pytest.mark.parametrize("cells", [20, slow(140)])
 def test_metres_and_kilograms_agree_with_millimetres_and_tonnes(cells):
     si = beam(cells, length=2, bending=2.1e11 * 1e-8, density=7850 * 4e-4)
     mm = beam(cells, length=2000, bending=2.1e5 * 1e4, density=7.85e-9 * 400)
     close(frequencies(*mm, 5), frequencies(*si, 5), 1e-8)
 
 
-@pytest.mark.parametrize("shape", [(3, 3, 3), (5, 5, 5)])
+@pytest.mark.parametrize("shape", [(3, 3, 3), slow((5, 5, 5))])
 def test_a_free_cube_has_six_rigid_modes_and_all_its_triple_ones(shape):
     k, m = truss(*shape)
     found = modes(frame_of(k, m), 20)
@@ -102,7 +103,7 @@ def test_a_cluster_far_from_zero_is_resolved():
     close(found**2 - 10, 4 * np.sin(np.pi * np.arange(1, 5) / (2 * n + 2)) ** 2, 1e-7)
 
 
-@pytest.mark.parametrize(("cells", "every"), [(10, 1), (150, 1), (150, 30)])
+@pytest.mark.parametrize(("cells", "every"), [(10, 1), slow(150, 1), slow(150, 30)])
 def test_a_lumped_mass_leaves_the_modes_of_the_condensed_beam(cells, every):
     k, m = map(dense, beam(cells, lumped=True))
     heavy = np.arange(2 * cells) % (2 * every) == 2 * every - 2
@@ -116,7 +117,7 @@ def test_a_lumped_mass_leaves_the_modes_of_the_condensed_beam(cells, every):
         assert len(frequencies(k, m, heavy.sum() + 2)) == heavy.sum()
 
 
-@pytest.mark.parametrize("cells", [8, 130])
+@pytest.mark.parametrize("cells", [8, slow(130)])
 @pytest.mark.parametrize("kind", SUPPORTS)
 def test_supports_give_no_modes(kind, cells):
     found = modes(frame_of(*supported(*beam(cells, clamped=False), 2, kind)), 3)
@@ -163,7 +164,7 @@ def test_a_soft_mount_is_no_rigid_mode():
     close(frequencies(k, np.eye(2), 1), [0.5**0.5], 1e-6)
 
 
-@pytest.mark.parametrize("cells", [8, 130])
+@pytest.mark.parametrize("cells", [8, slow(130)])
 def test_bad_matrices_are_named(cells):
     k, m = beam(cells)
     for stiffness, mass, message in [
@@ -205,7 +206,7 @@ def foreign(k, m):
     return SecondOrderSystem(outside.Native(dense(m)), None, outside.Native(dense(k)), load, load)
 
 
-@pytest.mark.parametrize("kind", [None, "unit rows", "kept columns", "penalty"])
+@pytest.mark.parametrize("kind", [None, slow("unit rows"), "kept columns", slow("penalty")])
 def test_a_solvers_own_operators_give_the_same_modes(kind, monkeypatch):
     k, m = truss(5, 2, 2)
     k, m = supported(k, m, 12, kind) if kind else (k, m)

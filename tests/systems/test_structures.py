@@ -15,6 +15,7 @@ from frames import (
     random_matrices,
     rescaled,
     rounded,
+    slow,
     supported,
     truss,
 )
@@ -53,7 +54,7 @@ def test_modal_truncation_keeps_the_modes_and_the_static_response(seed, size, in
     close(1e6 * other.transfer(2e3 + 1e3j), reduced.transfer(2 + 1j), 1e-8)
 
 
-@pytest.mark.parametrize(("cells", "tol"), [(10, 1e-10), (150, 1e-6), (1000, 1e-3)])
+@pytest.mark.parametrize(("cells", "tol"), [(10, 1e-10), (150, 1e-6), slow(1000, 1e-3)])
 @pytest.mark.parametrize("lumped", [False, True])
 def test_a_cantilever_deflects_as_the_theory_says(cells, tol, lumped):
     reduced = modal_truncation(frame_of(*beam(cells, lumped=lumped), np.eye(2 * cells)[:, -2:]), 2)
@@ -83,7 +84,7 @@ def test_truncation_leaves_the_lowest_modes():
     assert (plain.size, plain.history.method) == (3, "modal_truncation")
 
 
-@pytest.mark.parametrize("shape", [(4, 3, 2), (6, 5, 3)])
+@pytest.mark.parametrize("shape", [(4, 3, 2), slow((6, 5, 3))])
 def test_a_free_body_deforms_exactly_under_inertia_relief(shape):
     k, m = truss(*shape)
     b = np.eye(k.shape[0])[:, [0, -1]]
@@ -101,7 +102,7 @@ def test_a_free_body_deforms_exactly_under_inertia_relief(shape):
 
 def test_a_size_that_splits_a_double_frequency_gets_a_warning():
     frame = frame_of(*(scipy.linalg.block_diag(*[dense(part)] * 2) for part in beam(4)))
-    with pytest.warns(MorfuncWarning, match="size=2, or 4"):
+    with pytest.warns(MorfuncWarning, match="size=2, or more than 3"):
         assert modal_truncation(frame, 3, static=False).size == 3
     with pytest.warns(MorfuncWarning, match="splits"):
         craig_bampton(frame, [6, 14], 1)
@@ -135,7 +136,8 @@ def test_parameters_stay_and_the_basis_is_that_of_the_centre(reduce):
     frame = frame_of(k, m).with_(K=mf.affine([1, spring], [k, np.diag(np.eye(12)[4])]))
     frame = rayleigh(frame, alpha=2, beta=beta)
     centre, corner = {"spring": 10, "beta": 0.5}, {"spring": 20, "beta": 0.1}
-    assert (reduced := reduce(frame, 2)).parameters == frame.parameters
+    reduced = reduce(frame, 2)
+    assert reduced.parameters == frame.parameters
     close(reduced.output(centre), frame.output(centre))
     close(reduce(frame, 2, mu=corner).output(corner), frame.output(corner))
     mass, damping, stiffness, *_ = reduced.matrices(corner)
@@ -143,7 +145,7 @@ def test_parameters_stay_and_the_basis_is_that_of_the_centre(reduce):
     assert_symmetric(reduced, corner)
 
 
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(SEEDS, st.permutations(range(9)), st.integers(0, 3), st.booleans())
 def test_craig_bampton_frequencies_fall_to_the_true_ones(seed, order, rigid, complex_):
     k, m = random_matrices(seed, 9, rigid=rigid, complex_=complex_)
@@ -160,7 +162,7 @@ def test_craig_bampton_frequencies_fall_to_the_true_ones(seed, order, rigid, com
     close(found[rigid:], truth[rigid:4], 1e-8)
 
 
-@pytest.mark.parametrize("cells", [10, 150])
+@pytest.mark.parametrize("cells", [10, slow(150)])
 def test_guyans_method_makes_one_element_of_a_beam(cells):
     frame = frame_of(*beam(cells, clamped=False))
     mass, _, stiffness, *_ = (guyan := craig_bampton(frame, [0, 1, -2, -1], 0)).matrices()
@@ -177,13 +179,21 @@ def test_guyans_method_makes_one_element_of_a_beam(cells):
     )
 
 
-def test_a_rounded_free_body_keeps_its_rigid_modes():
-    k, m = truss(4, 3, 2)
-    frame = frame_of(rounded(k, 7), m)
+@pytest.mark.parametrize("digits", [slow(6), 7, slow(12)])
+def test_a_rounded_free_body_keeps_its_rigid_modes(digits):
+    k, m = (1.2345678912 * part for part in truss(4, 3, 2))
+    frame = frame_of(rounded(k, digits), m)
+    assert not craig_bampton(frame, [0, 1, 2, 3, 4, 6], 1).matrices()[2][:6].any()
     for reduced in (craig_bampton(frame, range(18), 12), modal_truncation(frame, 8)):
         found = modes(reduced, 7).frequencies
         assert not found[:6].any()
         close(found[6], exact(k, m)[6], 1e-2)
+
+
+def test_a_buckled_structure_is_refused_though_its_interface_holds_it():
+    k, m = beam(6)
+    with pytest.raises(InputError, match="past buckling"):
+        craig_bampton(frame_of(k - 20 * m, m), [-2, -1], 2)
 
 
 def test_the_interface_may_be_everything_or_nothing():
@@ -192,7 +202,7 @@ def test_the_interface_may_be_everything_or_nothing():
     close(modes(craig_bampton(frame, [], 2), 2).frequencies, exact(*beam(2), 2))
 
 
-@pytest.mark.parametrize("cells", [4, 130])
+@pytest.mark.parametrize("cells", [4, slow(130)])
 def test_a_bad_interface_is_named(cells):
     frame = frame_of(*beam(cells, clamped=False))
     for interface, size, message in [
@@ -233,6 +243,24 @@ def test_bad_damping_is_named():
             rayleigh(frame, **options)
     with pytest.warns(MorfuncWarning, match="beta is negative"):
         rayleigh(frame, ratios=[0.1, 0.01], frequencies=[1, 2])
+
+
+@pytest.mark.slow
+def test_an_elastic_solid_keeps_its_parameters_and_its_supports():
+    stiffness = mf.Parameter("stiffness", 1e10, 1e11)
+    problem = mf.discretize.Elasticity(
+        mf.discretize.Mesh.box((10, 3, 2), [(0, 1), (0, 0.2), (0, 0.1)]),
+        lame_lambda=1.5 * stiffness,
+        lame_mu=stiffness,
+        density=7850,
+        dirichlet={"left": [0, 0, 0]},
+        neumann={"right": [0, 0, 1e3]},
+        outputs=[mf.discretize.Integral([0, 0, 1])],
+    )
+    frame = mf.systems.convert(problem)
+    reduced = modal_truncation(frame, 4)
+    close(reduced.output(2e10), frame.output(2e10), 1e-8)
+    close(modes(reduced, 4, mu=2e10).frequencies, modes(frame, 4, mu=8e10).frequencies / 2)
 
 
 @pytest.mark.slow

@@ -34,6 +34,8 @@ _ZERO = EPS / 100
 #: A negative eigenvalue is a rigid motion, from a K that was computed with cancellation, if all
 #: the others lie within the first factor of its size or beyond the second.
 _CLOSE, _APART = 1e2, 1e6
+#: The lowest eigenvalues of a held body lie closer than this; those of a cantilever, at 1 to 39.
+_GAP = 1e3
 #: An eigenvalue within this many times its round-off may have fewer than three digits.
 _BLURRED = 30
 
@@ -117,20 +119,19 @@ class Body:
                 return shift, solve
         raise not_definite()
 
-    def rigid(self, values: Array, x: Vectors, floor: Array | float | None = None) -> Array:
-        """Tell which vectors are rigid motions, from their strain energies `values`.
-
-        Without a `floor` of what counts as zero, the vectors must have unit mass.
-        """
-        floor = _ZERO * self.scale if floor is None else floor
+    def rigid(self, values: Array, x: Vectors) -> Array:
+        """Tell which modes of unit mass are rigid motions, from their eigenvalues."""
+        floor = _ZERO * self.scale
         round_off, noise = self.k.round_off(x) + floor, self.k.noise(x) + floor
         if (values < -noise).any():
             close = values <= -_CLOSE * values.min()
             if close.all() or (values[~close] < -_APART * values.min()).any():
                 raise not_definite()
             return np.asarray(close | (values <= noise))
-        # A negative energy shows that lost digits do hide rigid motions.
-        rigid = values <= (noise if (values < -round_off).any() else round_off)
+        # Lost digits may hide rigid motions. A negative energy shows that they do, as does a gap.
+        hidden = values <= noise
+        apart = not hidden.all() and values[~hidden].min() >= _GAP * values[hidden].max(initial=0)
+        rigid = hidden if apart or (values < -round_off).any() else values <= round_off
         if (blurred := ~rigid & (values <= np.maximum(noise, _BLURRED * round_off))).any():
             warn(
                 f"the strain energy of {blurred.sum()} of the lowest modes is close to the "

@@ -180,7 +180,7 @@ def _history(method: str, values: Array, size: int) -> History:
         below = int((values < (1 - _EQUAL) * values[size]).sum())
         warn(
             f"size={size} splits the multiple frequency {values[size] ** 0.5:.6g} rad/s, so the "
-            f"result keeps an arbitrary part of its shapes; pass size={below}, or {size + 1} or more"
+            f"result keeps an arbitrary part of its shapes; pass size={below}, or more than {size}"
         )
     return History(method, "size" if len(values) >= size else "rank")
 
@@ -256,5 +256,9 @@ def _rigid_combinations(body: Body, static: Vectors) -> Array:
     condensed = static.gramian(body.k.operator) * units * units[:, None]
     values, directions = scipy.linalg.eigh((condensed + condensed.conj().T) / 2)
     directions = directions * units[:, None]
-    floor = EPS * abs(values).max()
-    return np.asarray(directions[:, body.rigid(values, static @ directions, floor)])
+    motions, floor = static @ directions, EPS * abs(values).max()
+    rigid = abs(values) <= body.k.round_off(motions) + floor
+    if (doubtful := values <= body.k.noise(motions) + floor).sum() > rigid.sum():
+        # With lost digits, or a negative energy, only the modes of the whole body can tell.
+        rigid = np.arange(len(values)) < (lowest(body, doubtful.sum())[0] == 0).sum()
+    return np.asarray(directions[:, rigid])

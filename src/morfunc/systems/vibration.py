@@ -88,4 +88,5 @@ def upright(x: Vectors) -> Vectors:
     if not len(x):
         return x
     peaks = x.dofs(x.amax()[0]).diagonal()
-    return x * (abs(peaks) / peaks)
+    turns: Array = abs(peaks) / peaks
+    return x * turns
