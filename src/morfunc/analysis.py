@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import time
 from collections.abc import Iterable, Mapping
@@ -14,7 +15,7 @@ from morfunc._base.checks import Array, as_count, describe, read_only, supports
 from morfunc._base.pools import running
 from morfunc._base.progress import ProgressOption, reporting
 from morfunc._base.record import Record, cached, record
-from morfunc.errors import InputError, InputTypeError, SolverError
+from morfunc.errors import CertificationError, InputError, InputTypeError, SolverError
 from morfunc.models.batch import OneByOne, batch_of, estimates_of, require_own
 from morfunc.models.parts import as_products
 from morfunc.models.reduced import count_lifts, in_space
@@ -46,12 +47,23 @@ class _ShowsProducts(Protocol):
     products: Mapping[str, Any]
 
 
+class _JudgedByOutputs(Protocol):
+    """A model whose error, and whose `estimate`, is that of its outputs; as a system's is."""
+
+    judged_by_outputs: bool
+
+
+class _AtPoints(Protocol):
+    s: Array
+
+
 @record
 class ErrorAnalysis(Record):
     """The result of `error_analysis`. Printing it gives a table with one row per size.
 
     Its arrays have the shape ``(len(sizes), len(samples))``. The norm of a trajectory is
-    ``sqrt(Σₙ ‖uₙ‖²)``. Where a reduced model could not be solved, its errors are inf.
+    ``sqrt(Σₙ ‖uₙ‖²)``. Where a reduced model could not be solved, its errors are inf. The error of
+    a system with inputs and outputs is the Euclidean norm of that of all its outputs.
 
     Attributes
     ----------
@@ -176,7 +188,8 @@ def error_analysis(
     >>> analysis.errors.shape, bool(analysis.effectivities.min() >= 1)
     ((2, 5), True)
     """
-    if not supports(rom, Reduced) or rom.basis is None:
+    by_outputs = supports(rom, _JudgedByOutputs) and rom.judged_by_outputs
+    if not supports(rom, Reduced) or (rom.basis is None and not by_outputs):
         raise InputTypeError(
             f"expected first a ReducedModel with its basis, or what morfunc.protocols.Reduced "
             f"describes, got {describe(rom)}"
@@ -184,7 +197,8 @@ def error_analysis(
     require_own(rom, "truncate")
     points = training_samples(fom, samples)
     layouts = [flat_slices(as_parameter_space(m.parameters)) for m in (rom, fom)]
-    if rom.basis.space.dim != fom.space.dim or layouts[0] != layouts[1]:
+    alike = _has_points(rom, fom) if by_outputs else _has_space(rom, fom)
+    if not alike or layouts[0] != layouts[1]:
         raise InputError(f"{rom!r} is not a reduction of {describe(fom)}")
     if sizes is None:
         sizes = np.linspace(count_lifts(rom), rom.size, _SIZES + 1)[1:].round().astype(int)
@@ -195,7 +209,8 @@ def error_analysis(
     named = as_products(own if products is None else products, fom.space)
     norms = {"errors": product_of(fom)} | {f"errors {name}": product for name, product in named}
     estimated = estimates_of(rom, points[0], outputs=True)
-    task = functools.partial(_compare, _Truncations(rom, tuple(chosen)), fom, norms, estimated)
+    compare = _compare_outputs if by_outputs else _compare
+    task = functools.partial(compare, _Truncations(rom, tuple(chosen)), fom, norms, estimated)
     results = []
     with (
         reporting(progress, "error_analysis", len(points)) as report,
@@ -213,6 +228,16 @@ def error_analysis(
     )
     full_time = float(np.median([seconds for seconds, _ in results]))
     return ErrorAnalysis(points, read_only(np.array(chosen)), full_time, tuple(arrays))
+
+
+def _has_points(rom: Reduced, fom: Model) -> bool:
+    """Tell whether two systems are looked at for the same points of their transfer functions."""
+    points = (model.s.tolist() if supports(model, _AtPoints) else None for model in (rom, fom))
+    return supports(fom, _JudgedByOutputs) and next(points) == next(points)
+
+
+def _has_space(rom: Reduced, fom: Model) -> bool:
+    return rom.basis is not None and rom.basis.space.dim == fom.space.dim
 
 
 @record
@@ -250,6 +275,36 @@ def _compare(
         except SolverError:
             row["times"] = 0.0
         row["relative_errors"] = _ratio(row["errors"], size, 0)
+        if "estimates" in row:
+            row["effectivities"] = _ratio(row["estimates"], row["errors"], 1)
+        rows.append(row)
+    return seconds, rows
+
+
+def _compare_outputs(
+    truncations: _Truncations, fom: Model, norms: Norms, estimated: set[str], mu: Mu
+) -> tuple[float, list[dict[str, float]]]:
+    """Do what `_compare` does, for a model that is judged by its outputs."""
+
+    def timed(model: Model) -> tuple[Array, float]:
+        start = time.perf_counter()
+        found = batch_of(model).evaluate(as_batch(mu), {"outputs"}, 1)["outputs"]
+        return found, time.perf_counter() - start
+
+    (full, seconds), rows = timed(fom), []
+    for rom in truncations.roms:
+        row = dict.fromkeys(["errors", "output_errors", *estimated], np.inf)
+        row |= {"times": 0.0, "conditions": np.nan}
+        # A truncation may have a pole at one of the points, or have lost its bound.
+        with contextlib.suppress(SolverError, CertificationError):
+            outputs, row["times"] = timed(rom)
+            if outputs.shape != full.shape:
+                raise InputError(f"{rom!r} is not a reduction of {describe(fom)}")
+            errors = abs(outputs - full).ravel()
+            row |= {"errors": np.hypot.reduce(errors), "output_errors": errors.max(initial=0)}
+            found = batch_of(rom).evaluate(as_batch(mu), estimated, 1)
+            row |= {name: found[name].max(initial=0) for name in estimated}
+        row["relative_errors"] = _ratio(row["errors"], np.hypot.reduce(abs(full).ravel()), 0)
         if "estimates" in row:
             row["effectivities"] = _ratio(row["estimates"], row["errors"], 1)
         rows.append(row)

@@ -27,7 +27,8 @@ def save(
     Parameters
     ----------
     rom
-        A reduced model, with its bounds and history; or a full one, on NumPy vectors.
+        A reduced model, with its bounds and history; or a full one, on NumPy vectors. Systems
+        with inputs and outputs are models too.
     path
         The file, under just this name.
     basis
@@ -57,14 +58,15 @@ def save(
     """
     from morfunc.io._decode import Decoder
     from morfunc.io._encode import Encoder
+    from morfunc.io._system_kinds import without_basis
 
     if not supports(rom, Model):
         raise InputTypeError(f"save takes a model and then a path, got first {describe(rom)}")
     file, supplied = as_path(path), _as_external(external)
     encoder = Encoder(supplied)
     # A user's wrapper may pass `with_` on, and would be lost in the copy.
-    if not basis and type(rom) in encoder.names and supports(rom, WrapsModel):
-        rom = rom.with_(basis=None)
+    if not basis and type(rom) in encoder.names:
+        rom = rom.with_(basis=None) if supports(rom, WrapsModel) else without_basis(rom)
     tree = encoder.encode(rom, "rom" if supports(rom, WrapsModel) else "model")
     if encoder.missing:
         raise InputError(

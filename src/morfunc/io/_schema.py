@@ -35,6 +35,7 @@ from morfunc.formulation.coefficients import PenaltyCheck, Relaxation, SteppedRe
 from morfunc.formulation.dirichlet import Dirichlet, FoundDirichlet
 from morfunc.io._kinds import Kind, Size, Writer, numbers
 from morfunc.io._restriction import build_restriction, write_restriction
+from morfunc.io._system_kinds import SYSTEM_KINDS
 from morfunc.models.coercivity import Coercivity, WithMass
 from morfunc.models.equations import Equations, as_proven
 from morfunc.models.history import History
@@ -280,6 +281,7 @@ KINDS: dict[str, Kind] = {
     ),
     "dual": Kind(Dual, {"rom": _CERTIFIED}, added=["inherited"]),
     "primal-dual bound": Kind(PrimalDualBound, {"primal": _RIGOROUS}),
+    **SYSTEM_KINDS,
 }
 
 #: The functions of the ready problems, which a file names.

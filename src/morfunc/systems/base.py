@@ -2,27 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from morfunc._base.checks import Array, Matrix, as_count, as_finite, as_tolerance, describe
+from morfunc._base.checks import (
+    Array,
+    Matrix,
+    as_count,
+    as_finite,
+    as_tolerance,
+    describe,
+    read_only,
+)
 from morfunc._base.record import Record, cached, record
-from morfunc.errors import AbilityError, InputError, InputTypeError
+from morfunc.errors import AbilityError, CertificationError, InputError, InputTypeError
+from morfunc.models.batch import joined
 from morfunc.models.history import History, truncated
 from morfunc.operators.affine import from_terms
 from morfunc.operators.base import Term, annotate_failure, expand
 from morfunc.operators.fixed import assemble
 from morfunc.operators.matrix import wrap_matrix
 from morfunc.operators.projected import project_term
-from morfunc.parameters.samples import Mu, Samples, describe_parameters
+from morfunc.parameters.samples import Mu, Samples, as_batch, describe_parameters
 from morfunc.parameters.space import ParameterSpace
 from morfunc.protocols import Operator, Side, VectorSpace
+from morfunc.systems.estimator import ResponseEstimator, require_frequencies
 from morfunc.systems.form import Form, simplest
 from morfunc.systems.pencil import is_mirrored, matrix_or_none
 from morfunc.systems.response import transfer
+from morfunc.systems.simulation import simulate
+from morfunc.systems.stack import Pairs, Stack, is_stackable, stack_of, transfers
+from morfunc.systems.view import Response
 from morfunc.vectors.array import Vectors, VectorsLike, as_vectors, owned, wrap
 
 Sides = tuple[Side, Side]
@@ -35,7 +48,12 @@ class System(Record):
     basis: Vectors | None
     history: History | None
     error_bound: float | None
-    estimator: Any
+    estimator: ResponseEstimator | None
+
+    #: The error of a system is that of its outputs, whatever its states do.
+    judged_by_outputs = True
+    #: A batch is spread over the cores already.
+    thread_safe = False
 
     #: For each field that holds an operator, the basis of its rows and that of its columns.
     _sides: ClassVar[Mapping[str, Sides]]
@@ -47,6 +65,10 @@ class System(Record):
         basis = None if basis is None else owned(basis, what="the basis")
         if basis is not None and len(basis) != self.size:
             raise InputError(f"the basis must have {self.size} vectors, got {len(basis)}")
+        if not (estimator is None or isinstance(estimator, ResponseEstimator)):
+            raise InputTypeError(f"estimator must come from a reduction, got {describe(estimator)}")
+        if estimator is not None and not estimator.fits(self.size, sum(self.shape)):
+            raise InputError("the estimator is that of a system of another size or shape")
         bound = None if error_bound is None else as_tolerance(error_bound, "error_bound")
         self._set(basis=basis, history=history, error_bound=bound, estimator=estimator)
 
@@ -54,6 +76,13 @@ class System(Record):
         """Return a copy with some arguments changed. Other equations lose the error bounds."""
         if changes.keys() - {"basis", "history", "error_bound", "estimator"}:
             changes = {"error_bound": None, "estimator": None} | changes
+        elif self.history is not None and self.error_bound is not None:
+            # What is below a proved bound is not proved.
+            lower = (
+                changes.get("error_bound") is not None and changes["error_bound"] < self.error_bound
+            )
+            if lower and self.history.criterion == "bound":
+                changes = {"history": self.history.with_(criterion="indicator")} | changes
         return super().with_(**changes)
 
     @cached
@@ -64,6 +93,10 @@ class System(Record):
     def _parts(self) -> dict[str, Operator]:
         """The operators by the names of their fields, with those that were left out."""
         raise NotImplementedError
+
+    @cached
+    def _stack(self) -> Stack | None:
+        return stack_of(self._form)
 
     @property
     def space(self) -> VectorSpace[Any]:
@@ -93,22 +126,104 @@ class System(Record):
         """
         points = as_points(s)
         if isinstance(mu, Samples):
-            values = [self.transfer(points, one) for one in self.parameters.samples(mu)]
-            return np.array(values, complex).reshape(len(mu), len(points), *self.shape)
+            stack = self._stack if is_stackable(self._form, points) else None
+            return transfers(self._form, stack, points, self.parameters.samples(mu))
         with annotate_failure(mu := self.parameters.parse(mu)):
             return transfer(self._form.at(mu), points)
 
+    @property
+    def certified(self) -> bool:
+        """Whether `estimate_transfer` is a proven upper bound."""
+        if self.estimator is not None:
+            return self.estimator.rigorous
+        proved = self.history is not None and self.history.criterion == "bound"
+        return proved and self.error_bound is not None
+
+    def estimate_transfer(self, s: ArrayLike, mu: Any = None) -> Array:
+        """Estimate how far each entry of ``transfer(s, mu)`` is from that of the full system.
+
+        It is a bound if the system is `certified`, and is then refused at points that belong to no
+        frequency and at parameters where it is not proved. Without an `estimator`, every entry is
+        the `error_bound`.
+        """
+        points, many = as_points(s), isinstance(mu, Samples)
+        samples = self.parameters.samples(mu) if many else as_batch(self.parameters.parse(mu))
+        shape = (len(samples), len(points), *self.shape)
+        if self.estimator is not None and self._stack is not None:
+            errors = self.estimator.estimate(self._stack, Pairs.product(points, samples)).errors
+        elif self.error_bound is not None:
+            require_frequencies(points, self._form.dt)
+            errors = np.full(shape, self.error_bound)
+        else:
+            raise CertificationError(
+                f"{self!r} has no error estimate; frequency_greedy and balanced_truncation give "
+                "one, which is lost when the equations are changed"
+            )
+        return errors.reshape(shape if many else shape[1:])
+
+    def states(self, s: ArrayLike, mu: Any = None) -> Vectors:
+        """Return the states under inputs ``exp(s t)``: point by point, a vector for each input."""
+        with annotate_failure(mu := self.parameters.parse(mu)):
+            form, points = self._form.at(mu), as_points(s).tolist()
+            found = [form.pencil.solver(z).solve(form.b) if self.size else form.b for z in points]
+        return joined(self.space, found)
+
+    def response(self, s: ArrayLike) -> Response:
+        """Return the model whose outputs are ``transfer(s, mu)``, for `sweep` and `error_analysis`.
+
+        Its `estimate_output` is `estimate_transfer`. The system itself is such a model for a
+        constant input.
+        """
+        return Response(self, read_only(as_points(s)))
+
+    def simulate(self, u: Any, times: ArrayLike, mu: Any = None, *, initial: Any = None) -> Array:
+        """Return the outputs at `times`, of shape ``(outputs, len(times))``.
+
+        `u` is a function of time, or has the shape ``(inputs, len(times))``; its samples are then
+        joined by straight lines. At the first time the state is `initial`, by default zero; that of
+        a second-order system is the displacements followed by the velocities. If `mu` is `Samples`,
+        the result has one more axis in front, for those.
+        """
+        points = (
+            self.parameters.samples(mu) if isinstance(mu, Samples) else self.parameters.parse(mu)
+        )
+        return simulate(self._form, u, times, points, initial)
+
     def solve(self, mu: Any = None) -> Vectors:
         """Return the states at rest under constant inputs: a vector for each unit input."""
-        with annotate_failure(mu := self.parameters.parse(mu)):
-            form = self._form.at(mu)
-            return form.pencil.solver(at_rest(form)).solve(form.b) if self.size else form.b
+        return self.states(at_rest(self._form), mu)
 
     def output(self, mu: Any = None) -> Array:
         """Return the outputs of those states, the DC gain, of shape ``(outputs, inputs)``."""
         form = self._form.at(mu := self.parameters.parse(mu))
         gain = form.observed(self.solve(mu), at_rest(form)) + form.d
         return np.array(gain.real if form.real else gain)
+
+    def estimate_output(self, mu: Any = None) -> Array:
+        """Return `estimate_transfer` for the DC gain."""
+        return np.asarray(self._steady.estimate_output(mu)[0])
+
+    def estimate(self, mu: Any = None) -> float:
+        """Return the Frobenius norm of `estimate_output`."""
+        return self._steady.estimate(mu)
+
+    @property
+    def batch_size(self) -> int:
+        """The most samples to pass to `evaluate`."""
+        return self._steady.batch_size
+
+    def evaluate(
+        self, samples: Samples, wanted: Collection[str], total: int | None = None, /
+    ) -> dict[str, Any]:
+        """Do the same for many parameters at once; see `morfunc.protocols.SupportsBatch`."""
+        found = self._steady.evaluate(samples, wanted)
+        for name in found.keys() & {"outputs", "output_estimates"}:
+            found[name] = found[name][:, 0] if found[name].imag.any() else found[name][:, 0].real
+        return found
+
+    @property
+    def _steady(self) -> Response:
+        return self.response(at_rest(self._form))
 
     def reconstruct(self, x: VectorsLike) -> Vectors:
         """Return ``basis @ x``: the states of the full system that some states stand for."""

@@ -24,9 +24,9 @@ _RTOL = 1e-10
 #: ... or this fraction of the largest value in its row and of that in its column.
 _FLOOR = 1e-13
 #: The numbers that one task works on: 2 MiB, which stay in the cache.
-_CHUNK = 2**17
+CHUNK = 2**17
 #: Up to this size, factorizing many matrices in one call pays.
-_STACKED = 100
+STACKED = 100
 
 
 def transfer(form: Form, s: Array) -> Array:
@@ -41,7 +41,7 @@ def transfer(form: Form, s: Array) -> Array:
     if pencil.matrices is not None and many and (cheap or not pencil.sparse):
         values, accepted = _by_modes(form.first_order, s)
         todo = todo[~accepted]
-    if pencil.matrices is not None and pencil.space.dim <= _STACKED and len(todo) > 1:
+    if pencil.matrices is not None and pencil.space.dim <= STACKED and len(todo) > 1:
         values[todo], accepted = by_stacks(form, s[todo])
         todo = todo[~accepted]
 
@@ -99,13 +99,18 @@ def _by_modes(form: Form, s: Array) -> tuple[Array, Array]:
                 values.shape
             )
             found = abs(values)
-            peers = np.minimum(found.max(axis=1, keepdims=True), found.max(axis=2, keepdims=True))
-            accepted = (errors <= _RTOL * found + _FLOOR * peers) & np.isfinite(found)
+            accepted = (errors <= tolerance(found)) & np.isfinite(found)
         return values, accepted.all(axis=(1, 2))
 
-    length = max(_CHUNK // (size * len(c)), 16)
+    length = max(CHUNK // (size * len(c)), 16)
     values, accepted = zip(*thread_map(part, chunks(len(s), length)), strict=True)
     return np.concatenate(values), np.concatenate(accepted)
+
+
+def tolerance(sizes: Array) -> Array:
+    """Return the error that `transfer` allows itself, given the moduli of ``G(s) - D``."""
+    peers = np.minimum(sizes.max(axis=1, keepdims=True), sizes.max(axis=2, keepdims=True))
+    return _RTOL * sizes + _FLOOR * peers  # type: ignore[no-any-return]
 
 
 def by_stacks(form: Form, s: Array) -> tuple[Array, Array]:
@@ -118,7 +123,7 @@ def by_stacks(form: Form, s: Array) -> tuple[Array, Array]:
         x, accepted = solve_stack(np.tensordot(powers, matrices, 1), form.b.data)
         return np.tensordot(powers[:, : len(rows)], rows, 1) @ x, accepted
 
-    values, accepted = zip(*thread_map(part, chunks(len(s), _CHUNK // size**2 + 1)), strict=True)
+    values, accepted = zip(*thread_map(part, chunks(len(s), CHUNK // size**2 + 1)), strict=True)
     return np.concatenate(values), np.concatenate(accepted)
 
 
@@ -128,11 +133,13 @@ def solve_stack(matrices: Array, b: Array) -> tuple[Array, Array]:
     The trial is that of `Factorization`: a backward error by rows, and Bauer's condition number.
     """
     magnitudes = abs(matrices)
-    trial = magnitudes.sum(axis=2, keepdims=True) * draws(matrices.shape[1])[:, None]
+    sums = magnitudes.sum(axis=2, keepdims=True)
+    trial = sums * draws(matrices.shape[1])[:, None]
     loads = np.concatenate([np.broadcast_to(b, (len(matrices), *b.shape[-2:])), trial], axis=2)
     with np.errstate(all="ignore"):
         try:
-            x = np.linalg.solve(matrices, loads)
+            # With rows of equal weight, a unit row is its own pivot and keeps its value exactly.
+            x = np.linalg.solve(matrices * (1 / sums), loads * (1 / sums))
         except np.linalg.LinAlgError:
             return np.zeros_like(loads[..., :-1]), np.zeros(len(matrices), bool)
         reach = magnitudes @ abs(x) + abs(loads)

@@ -1,0 +1,52 @@
+"""The types of node for systems with inputs and outputs, as part of the table in `_schema`."""
+
+from __future__ import annotations
+
+import contextlib
+from typing import Annotated
+
+import numpy as np
+
+from morfunc.errors import MorfuncError
+from morfunc.io._kinds import Kind, numbers
+from morfunc.protocols import Model
+from morfunc.systems.base import System
+from morfunc.systems.estimator import ResponseEstimator, Stability
+from morfunc.systems.linear import LinearSystem
+from morfunc.systems.second_order import SecondOrderSystem
+from morfunc.systems.view import Response
+
+#: Bounds are tried on a system with up to this many numbers in a matrix.
+_MAX_TRIAL = 10**6
+
+
+def without_basis(model: Model) -> Model:
+    """Return a system, or its response, without the basis; and any other model as it is."""
+    if isinstance(model, Response):
+        return model.with_(system=without_basis(model.system))
+    return model.with_(basis=None) if isinstance(model, System) else model
+
+
+def _try_bounds(system: System) -> None:
+    """Arrays that do not fit together are an error now, not later."""
+    if system.estimator and max(system.size**2, system.parameters.dimension) <= _MAX_TRIAL:
+        with contextlib.suppress(MorfuncError):
+            system.estimate_transfer(0, system.parameters.grid(1))
+
+
+SYSTEM_KINDS: dict[str, Kind] = {
+    "linear system": Kind(LinearSystem, trial=_try_bounds),
+    "second-order system": Kind(SecondOrderSystem, trial=_try_bounds),
+    "response": Kind(
+        Response, {"system": System, "s": numbers(1)}, lambda system, s: system.response(s)
+    ),
+    "response estimator": Kind(
+        ResponseEstimator,
+        {
+            "powers": numbers(1, "iu"),
+            "uses": numbers(2, "b"),
+            "safety": Annotated[float, lambda factor: 0 < factor < np.inf],
+        },
+    ),
+    "stability": Kind(Stability),
+}
