@@ -116,11 +116,38 @@ def finite_elements(
     )
 
 
+def parts_in_time(problem: Diffusion | Elasticity, degree: int) -> dict[str, Any]:
+    """Return the parts of an `InstationaryModel`, with the nodes numbered as in `finite_elements`.
+
+    The problem need have no `end_time`. The mass of a body belongs to the second derivative.
+    """
+    _require_degree(degree)
+    elastic = isinstance(problem, Elasticity)
+    geometry = Elements(problem.mesh, degree, problem.mesh.dimension if elastic else 1)
+    _warn_of_shared_names(problem)
+    system = System(problem.with_(end_time=1.0), geometry, lambda *_: None)
+    parts = {
+        "operator": total([system.symmetric, system.skew]),
+        "mass": system.mass,
+        "rhs": system.loads,
+        "outputs": system.outputs,
+        "initial": system.initial(problem.initial, "initial"),
+    }
+    given = _summed(system.given)
+    dirichlet = Dirichlet(system.fixed, 0 if given is None else given)
+    found = {name: _summed(terms) for name, terms in parts.items()}
+    return found | {"dirichlet": dirichlet if system.fixed.any() else None}
+
+
+def _require_degree(degree: Any) -> None:
+    if degree not in (1, 2):
+        raise InputError(f"degree must be 1 or 2, got {describe(degree)}")
+
+
 def _require_options(problem: Any, degree: Any, stepper: Any, product: Any) -> None:
     if not isinstance(problem, Diffusion | Elasticity):
         raise InputTypeError(f"expected Diffusion or Elasticity, got {describe(problem)}")
-    if degree not in (1, 2):
-        raise InputError(f"degree must be 1 or 2, got {describe(degree)}")
+    _require_degree(degree)
     if product not in _PRODUCTS:
         raise InputError(f"product must be one of {_PRODUCTS}, got {describe(product)}")
     if (problem.end_time is None) != (stepper is None):

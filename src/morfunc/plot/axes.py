@@ -16,11 +16,16 @@ def as_axes(ax: Axes | None) -> Axes:
         if not hasattr(ax, "plot"):
             raise InputTypeError(f"ax must be one matplotlib Axes, got {describe(ax)}")
         return ax
+    return new_axes(1)[0]
+
+
+def new_axes(rows: int) -> list[Axes]:
+    """Return the axes of a new figure, one below the other."""
     try:
         import matplotlib.pyplot as plt
     except ImportError as error:
         raise MissingPackageError("pictures need matplotlib; install the extra `plot`") from error
-    return plt.subplots(layout="constrained")[1]
+    return list(plt.subplots(rows, sharex=True, squeeze=False, layout="constrained")[1][:, 0])
 
 
 def literal(text: str) -> str:

@@ -1,0 +1,64 @@
+"""The rates at which a system changes, to choose the frequencies of a picture."""
+
+from __future__ import annotations
+
+import contextlib
+
+import numpy as np
+
+from morfunc._base.checks import Array
+from morfunc.errors import InputError
+from morfunc.operators.base import apply
+from morfunc.systems.base import System, at_rest, form_of
+from morfunc.systems.descriptor import HigherIndex
+from morfunc.systems.explicit import count_of_states, explicit
+from morfunc.systems.form import Form
+from morfunc.systems.pencil import PoleError
+
+#: Up to so many states, all poles are computed.
+_SMALL = 700
+#: Steps of the power method for the slowest pole.
+_STEPS = 6
+#: A large system is followed up to this multiple of its slowest pole: in first and second order.
+_SPANS = {1: 1e4, 2: 10.0}
+#: The slowest pole of a free body is sought at this fraction of the typical fastest one.
+_FREE = 1e-3
+
+
+def rates_of(plant: System) -> tuple[Array, bool]:
+    """Return all poles, in continuous time, and `True`; or the ends of a range, and `False`."""
+    form = form_of(plant)
+    if (matrices := form.pencil.matrices) is not None and count_of_states(matrices) <= _SMALL:
+        with contextlib.suppress(HigherIndex):
+            poles = np.linalg.eigvals(explicit(form, "bode").a).astype(complex)
+            return (poles if form.dt is None else np.log(poles[poles != 0]) / form.dt), True
+    slowest = _slowest(form) / (form.dt or 1)
+    return np.array([slowest, slowest * _SPANS[len(form.left) - 1]]), False
+
+
+def _slowest(form: Form) -> float:
+    """Estimate the distance from the point of rest to the nearest pole that the inputs excite."""
+    order, top = len(form.left) - 1, form.pencil.coefficients[-1]
+    try:
+        solve = form.pencil.solver(at_rest(form)).solve
+    except PoleError:
+        if form.pencil.matrices is None:
+            raise _no_band() from None
+        low, *_, high = (abs(matrix.diagonal()) for matrix in form.pencil.matrices)
+        if not (both := (low > 0) & (high > 0)).any():
+            raise _no_band() from None
+        rate = _FREE * np.median(low[both] / high[both]) ** (1 / order)
+        solve = form.pencil.solver(at_rest(form) + rate).solve
+    x, growths = solve(form.b), []
+    for _ in range(_STEPS):
+        sizes = x.norm()
+        x = solve(apply(top, x / np.where(sizes > 0, sizes, 1)))
+        growths.append(x.norm().max())
+    if not growths[-1]:
+        raise _no_band()
+    # Two steps, since a pair of complex poles makes single ones alternate.
+    return float((growths[-1] * growths[-2]) ** (-0.5 / order))
+
+
+def _no_band() -> InputError:
+    return InputError("no band of frequencies could be found for this system; pass frequencies=")
