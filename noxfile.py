@@ -19,7 +19,7 @@ os.environ.setdefault("PIP_COMPILE", "0")
 ROOT = Path(__file__).resolve().parent
 SOLVER_TESTS = ["tests/adapters", "tests/test_api.py", "tests/test_manual.py"]
 BENCHMARKS = ["reduced_basis", "linalg", "nonlinear", "spaces", "scaling", "workers", "burgers"]
-BENCHMARKS += ["reading", "solids", "assembly", "newton", "scm"]
+BENCHMARKS += ["reading", "solids", "assembly", "newton", "scm", "systems"]
 
 
 def python(version):
@@ -123,9 +123,9 @@ def reference(session):
 
 @nox.session
 def crosscheck(session):
-    """Compare solutions and bounds with pyMOR's."""
+    """Compare solutions, bounds and systems with those of pyMOR and python-control."""
     session.install("-e", ".[testing,bench]")
-    session.run("pytest", "-q", "benchmarks/crosscheck.py")
+    session.run("pytest", "-q", *sorted(Path("benchmarks").glob("crosscheck*.py")))
 
 
 @nox.session

@@ -3,6 +3,7 @@
 import functools
 
 import numpy as np
+import scipy.sparse
 from pymor.analyticalproblems.burgers import burgers_problem_2d
 from pymor.analyticalproblems.thermalblock import thermal_block_problem
 from pymor.bindings.scipy import ScipyLinearSolver, ScipyLUSolveSolver, ScipySpSolveSolver
@@ -14,6 +15,7 @@ from pymor.discretizers.builtin import (
     discretize_stationary_cg,
 )
 from pymor.models.basic import StationaryModel
+from pymor.models.iosys import LTIModel
 from pymor.operators.constructions import LincombOperator
 from pymor.operators.numpy import NumpyMatrixOperator
 from pymor.parameters.functionals import GenericParameterFunctional, ProjectionParameterFunctional
@@ -86,3 +88,11 @@ def burgers(fom):
     order = np.arange(nx * ny).reshape(nx, ny).T.ravel()
     initial = model.solution_space.from_numpy(fom.initial.apply([1]).dofs(order))
     return model.with_(initial_data=initial), order
+
+
+def system(plant, **options):
+    """Return pyMOR's system of the same matrices."""
+    a, b, c, _, e = plant.matrices()
+    a, e = (m.tocsc() if scipy.sparse.issparse(m) else m for m in (a, e))
+    b, c = (m.toarray() if scipy.sparse.issparse(m) else m for m in (b, c))
+    return LTIModel.from_matrices(a, b, c, E=None if plant.E is None else e, **options)

@@ -1,5 +1,7 @@
 """Balanced truncation: its bounds, its unstable part, and dense against low-rank Gramians."""
 
+import runpy
+
 import numpy as np
 import outside
 import pytest
@@ -256,6 +258,24 @@ def test_an_iteration_that_does_not_converge_gives_no_bound(low_rank):
     ringing = SecondOrderSystem(one, 1e-3 * one, k, ones, None, Cv=ones).first_order()
     with pytest.raises(mf.SolverError, match=r"did not converge.*lightly damped"):
         balanced_truncation(ringing, size=10)
+
+
+def test_the_wrong_sign_of_a_is_named_at_once(factorizations):
+    with pytest.raises(mf.SolverError, match="sign of A"):
+        balanced_truncation((plant := plate(80)).with_(A=-plant.A), size=10)
+    assert len(factorizations) < 3
+
+
+@pytest.mark.slow
+def test_the_example_draws_the_rail_with_an_error_below_the_bound(
+    data_folder, tmp_path, monkeypatch
+):
+    picture = tmp_path / "rail.png"
+    arguments = ["", str(data_folder / "rail_5177_c60"), "--picture", str(picture)]
+    monkeypatch.setattr("sys.argv", arguments)
+    found = runpy.run_module("rail_bode", run_name="__main__")
+    assert 1e-3 < found["left"].lines[2].get_ydata().max() < found["rom"].error_bound
+    assert picture.read_bytes().startswith(b"\x89PNG")
 
 
 def test_a_solvers_own_operators_are_balanced_through_the_protocols():

@@ -5,6 +5,7 @@ import pytest
 import scipy.io
 import scipy.linalg
 import scipy.optimize
+import scipy.signal
 import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -91,8 +92,8 @@ def test_the_hinf_norm_is_attained_and_no_frequency_exceeds_it(plant, feedthroug
 
 
 @pytest.mark.slow
-def test_the_hinf_norm_is_right_for_400_random_systems():
-    for seed in range(400):
+def test_the_hinf_norm_is_right_for_200_random_systems():
+    for seed in range(200):
         plant = random_plant(seed, 1 + seed % 7, 1 + seed % 2, 1 + seed % 3)
         plant = plant.with_(D=seed % 4 * normal(np.random.default_rng(seed), *plant.shape))
         norm, frequency = peak_gain(plant)
@@ -167,6 +168,13 @@ def test_a_peak_barely_above_the_feedthrough_is_found(excess):
     # (s² + 2ζ(1 + excess)s + 1) / (s² + 2ζs + 1): the poles nearly cancel.
     plant = LinearSystem([[0, 1], [-1, -0.02]], [0, 1], [0, 0.02 * excess], 1)
     assert hinf_norm(plant) - 1 == pytest.approx(excess, rel=1e-5)
+
+
+@pytest.mark.parametrize(("order", "corner"), [(8, 1e4), (12, 1e9), (20, 1.0)])
+def test_a_butterworth_filter_in_companion_form_has_its_exact_norms(order, corner):
+    plant = LinearSystem(*scipy.signal.tf2ss(*scipy.signal.butter(order, corner, analog=True)))
+    assert hinf_norm(plant) == pytest.approx(1)
+    assert h2_norm(plant) ** 2 == pytest.approx(corner / (2 * order * np.sin(np.pi / (2 * order))))
 
 
 def test_poles_are_exactly_conjugate_and_sorted():

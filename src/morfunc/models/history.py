@@ -26,7 +26,7 @@ class History(Record):
     Attributes
     ----------
     method
-        ``"project"``, ``"pod"``, ``"greedy"`` or ``"adaptive_greedy"``.
+        The name of the function, such as ``"pod"``, ``"greedy"`` or ``"balanced_truncation"``.
     reason
         ``"size"``, ``"rtol"``, ``"atol"`` or ``"accuracy"``: that limit was reached; a search
         without limits gives ``"rtol"`` when it has met both of its own. ``"rank"``: nothing more
@@ -40,7 +40,7 @@ class History(Record):
     selected
         ``selected[i]`` is where it was largest; that solution came next into the basis.
     singular_values
-        Those of the POD modes.
+        Those of the POD modes; or the Hankel values of the system that was balanced.
     training, validation_errors
         Of an adaptive search: its final training set, and the largest criterion on its validation
         set for each of the `sizes`; NaN for those that were taken over from `start`.

@@ -1,7 +1,7 @@
 """Large Lyapunov equations, by the low-rank ADI iteration with shifts of its own choice.
 
-For ``A P Eᴴ + E P Aᴴ + B Bᴴ = 0``, start with the residual ``W = B``. A step with a shift `s` in the
-right half plane solves ``V = (s E - A)⁻¹ W``, appends ``√(2 Re s) V`` to the factor `Z`, and leaves
+For ``A P Eᴴ + E P Aᴴ + B Bᴴ = 0``, start with the residual ``W = B``. A step with a shift `s` to
+the right solves ``V = (s E - A)⁻¹ W``, appends ``√(2 Re s) V`` to the factor `Z`, and leaves
 ``W - 2 Re(s) E V``. The equation's residual for ``P = Z Zᴴ`` is exactly ``W Wᴴ``. The step damps
 the share of a pole λ in `W` by ``|λ + s̄| / |λ - s|``, so the next shifts mirror those Ritz values
 that still have a large share. One factorization serves both Gramians.
@@ -18,8 +18,7 @@ import numpy as np
 
 from morfunc._base.checks import Array
 from morfunc._base.threads import thread_map
-from morfunc.errors import SolverError
-from morfunc.systems.deflation import Side, Unstable
+from morfunc.systems.deflation import NotConverged, Side, Unstable
 from morfunc.systems.form import real_parts
 from morfunc.systems.pencil import PoleError, Shifted
 from morfunc.vectors.array import Vectors, concat, zeros
@@ -27,7 +26,9 @@ from morfunc.vectors.array import Vectors, concat, zeros
 #: Shifts are factorized so many at a time. It does not follow the cores, so results do not either.
 _ROUND = 2
 #: A factorization is used again, up to so many times in all, while a step gains this factor.
-_REPEATS, _GAIN = 3, 0.7
+_REPEATS, _GAIN = 4, 0.5
+#: One that damps a wide range of poles is used at least so many times.
+_LEAST = 3
 #: Ritz values come from the vectors of so many steps.
 _WINDOW = 40
 #: The iteration has stalled if its residual does not halve in so many rounds.
@@ -38,8 +39,9 @@ _ROUNDS, _COLUMNS, _STALLS = 250, 3000, 4
 _GROWTH = 30
 
 
-class NotConverged(SolverError):
-    """The iteration makes too little progress."""
+def _least_steps(s: Any) -> Any:
+    """A shift near the axis is aimed at one pole, which one step removes."""
+    return np.where(abs(s.imag) > 3 * s.real, 1, _LEAST)
 
 
 class _Sequence:
@@ -62,10 +64,10 @@ class _Sequence:
 
     def advance(self, solvers: list[tuple[complex, Shifted]]) -> None:
         for s, solver in solvers:
-            for _ in range(_REPEATS):
+            for repeat in range(_REPEATS):
                 before = self.error
                 self._step(s, solver)
-                if self.error >= _GAIN * before:
+                if self.error >= _GAIN * before and repeat + 1 >= _least_steps(s):
                     break
 
     def _step(self, s: complex, solver: Shifted) -> None:
@@ -160,6 +162,7 @@ class Adi:
         damping = abs((poles + s.conj()) / (poles - s))
         if self._real:
             damping = damping * abs((poles + s) / (poles - s.conj()))
+        damping = damping ** _least_steps(s)
         chosen = []
         for _ in range(_ROUND):
             best = int(np.linalg.norm(damping * shares, axis=1).argmin())

@@ -63,7 +63,8 @@ class Target(NamedTuple):
 
 def bounds_of(balance: Balance) -> Array:
     """Return the error bound for each number of stable states, from none to all."""
-    return 2 * np.cumsum(np.r_[balance.values, 0][::-1])[::-1] + balance.allowance
+    tails: Array = np.cumsum(np.r_[balance.values, 0][::-1])[::-1]
+    return 2 * tails + balance.allowance
 
 
 def balanced_truncation(

@@ -22,11 +22,23 @@ from morfunc.vectors.entrywise import from_entries, takes_entries
 #: Subspace iteration works on so many vectors, and takes at most so many steps.
 _BLOCK, _STEPS = 24, 60
 #: The most poles that are split off a large system.
-_MOST = 200
+_MOST = 100
 #: An invariant subspace is aimed at to the first residual, and accepted at the second.
 _AIM, _ACCEPTED = 1e-13, 1e-9
 #: A pole with a smaller damping ratio is taken to be on the axis.
 _UNDAMPED = 1e-9
+
+
+class NotConverged(SolverError):
+    """The low-rank method does not suit a system."""
+
+
+def _too_many() -> NotConverged:
+    return NotConverged(
+        f"the system has more than {_MOST} poles that are unstable or undamped, which is too many "
+        "to split off. Check the sign of A, which is minus the stiffness, and that of its boundary "
+        "rows; or use frequency_greedy or modal_truncation"
+    )
 
 
 class Side:
@@ -88,7 +100,12 @@ class Unstable:
         start = self._random(primal, 1)
         #: A load with a share of every pole, if the space can make one.
         self.probe = primal.e(start) if takes_entries(pencil.space) else None
-        sizes = [float(primal.weighted(f(start)).norm().max()) for f in (primal.a, primal.e)]
+        images = [primal.weighted(f(start)) for f in (primal.a, primal.e)]
+        sizes = [float(image.norm().max()) for image in images]
+        # For a random state, this quotient is near the mean of the poles.
+        quotient = images[1].pairwise_inner(images[0]).real.max()
+        if pencil.space.dim > 10 * _MOST and quotient > sizes[0] * sizes[1] / 2:
+            raise _too_many()
         self._fastest = sizes[0] / sizes[1] if all(sizes) else 1.0
         if (solver := regular_solver(pencil, 0.0)) is None:
             self.search(0j)
@@ -118,11 +135,7 @@ class Unstable:
         primal, dual = self.sides
         right, left = (concat([side.own, v]) for side, v in zip(self.sides, new, strict=True))
         if len(right) > _MOST:
-            raise SolverError(
-                f"the system has more than {_MOST} poles that are unstable or undamped, which is "
-                "too many to split off; check the sign of A and of its boundary rows, or use "
-                "frequency_greedy or modal_truncation"
-            )
+            raise _too_many()
         left = left @ np.linalg.inv(left.inner(primal.e(right))).conj().T
         primal.split_off(right, dual, left)
         dual.split_off(left, primal, right)

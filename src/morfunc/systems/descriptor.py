@@ -69,7 +69,8 @@ class Descriptor:
                 f"{purpose} needs a system of index 0 or 1, but this descriptor system has a "
                 "higher index: its algebraic equations do not determine its algebraic states. Such "
                 "a system may be improper, and then has no norm. Interpolate it, by "
-                "moment_matching or frequency_greedy"
+                "moment_matching or frequency_greedy. (Nor can rows of E that depend on each other "
+                f"be found among more than {_LARGEST_BLOCK:,} coupled ones.)"
             )
         #: The matrices with combined rows, of which the `algebraic` ones are zero in `e`.
         self.a, self.e, self.algebraic = a, e, _zero_rows(e)

@@ -14,9 +14,9 @@ from morfunc.errors import InputError
 from morfunc.operators.affine import weighted_sum
 from morfunc.operators.base import apply
 from morfunc.operators.matrix import wrap_matrix
-from morfunc.systems.adi import Adi, NotConverged
+from morfunc.systems.adi import Adi
 from morfunc.systems.base import System, fixed, form_of
-from morfunc.systems.deflation import Unstable
+from morfunc.systems.deflation import NotConverged, Unstable
 from morfunc.systems.descriptor import Descriptor
 from morfunc.systems.form import Form
 from morfunc.systems.hammarling import gramian_root
@@ -33,7 +33,7 @@ LARGEST_DENSE = 6000
 _TOLERANCES = (1e-3, 1e-5, 1e-7, 1e-9, 1e-11, 1e-13)
 #: What a level lacks is taken to be this share of its gain: ten times what the residuals suggest.
 _LACKING = 0.1
-#: An unstable part whose response is this fraction of the terms that it is summed from is not there.
+#: An unstable part is not there if its response is this fraction of the terms that make it up.
 _HIDDEN = 1e-8
 
 Lift = Callable[[Array], Vectors]
@@ -228,8 +228,8 @@ def _low_rank(form: Form) -> Iterator[Balance]:
         found = Balance(form, form, (reach, lambda sight=sight: sight), unstable)  # type: ignore[misc]
         if before is not None and len(before.unstable.a) == len(right):
             # The Hankel matrix only gains rows and columns, so this sum rises to its limit.
-            found.missing = _LACKING * abs(found.values.sum() - before.values.sum())
-            found.missing += tolerance * found.values.max(initial=0)
+            gain = abs(found.values.sum() - before.values.sum())
+            found.missing = _LACKING * (gain + tolerance * found.values.max(initial=0))
         yield (before := found)
 
 

@@ -129,7 +129,7 @@ def _peak(form: Form, balance: Balance) -> tuple[float, float]:
 
 
 def _continuous(system: Small, d: Array) -> tuple[Small, Array]:
-    """Return the system whose response at `s` is that of a discrete one at ``(1 + s) / (1 - s)``."""
+    """Return the system that responds at `s` as a discrete one does at ``(1 + s) / (1 - s)``."""
     (a, b, c), one = system, np.eye(len(system.a))
     inverse = np.linalg.inv(a + one)
     small = Small((a - one) @ inverse, 2**0.5 * inverse @ b, 2**0.5 * c @ inverse)

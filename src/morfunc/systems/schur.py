@@ -26,7 +26,7 @@ _REACHES = 10.0 ** np.arange(-12, -2)
 
 
 class Part(NamedTuple):
-    """``z' = a z + b u`` and ``y = c z``, with the true states ``states z`` and ``z = dualsᴴ`` those."""
+    """``z' = a z + b u`` and ``y = c z``, for the state ``x = states z``, or ``z = dualsᴴ x``."""
 
     a: Array
     b: Array
@@ -43,7 +43,7 @@ class Schur:
         self._discrete = system.original.dt is not None
         self._scales = np.ones(len(a))
         if len(a):
-            a, (self._scales, _) = scipy.linalg.matrix_balance(a, permute=False, separate=True)
+            a, _, _, self._scales, _ = scipy.linalg.get_lapack_funcs("gebal", [a])(a, scale=1)
         self._norm = float(abs(a).sum(axis=0).max(initial=0))
         shift, inverse = (0.0, None) if self._discrete or not len(a) else self._inverted()
         self._a, self._rotation = _schur(a if inverse is None else inverse)
