@@ -7,7 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import scipy.sparse
 
-from morfunc._base.checks import Array
+from morfunc._base.checks import Array, describe
 from morfunc._base.record import Record, cached, record
 from morfunc.errors import AbilityError
 from morfunc.operators.affine import from_terms
@@ -19,6 +19,7 @@ from morfunc.operators.projected import columns_of
 from morfunc.parameters.samples import Mu
 from morfunc.parameters.space import ParameterSpace, gather
 from morfunc.protocols import Operator
+from morfunc.systems.pairs import PairSpace, splits
 from morfunc.systems.pencil import Pencil, dense, matrix_or_none
 from morfunc.vectors.array import Vectors, entries_of, vectors, wrap
 from morfunc.vectors.entrywise import from_entries, is_complex
@@ -104,6 +105,8 @@ class Form(Record):
 
     def observed(self, x: Vectors, s: complex) -> Array:
         """Return the outputs of states that vary as ``exp(s t)``, without the feedthrough."""
+        if isinstance(x.space, PairSpace):
+            return self.observed(x.data[0], s) + 1j * self.observed(x.data[1], s)
         parts = (s**k * np.asarray(apply(part, x)) for k, part in enumerate(self.outputs))
         return sum(parts, np.zeros(()))
 
@@ -126,6 +129,13 @@ def _real_if_possible(v: Vectors) -> Vectors:
 
 def real_parts(v: Vectors) -> tuple[Vectors, Vectors]:
     """Return the real and the imaginary part. Spaces have no conjugation, so it takes entries."""
+    if isinstance(v.space, PairSpace):
+        return v.data[0], v.data[1]
+    if not splits(v.space):
+        raise AbilityError(
+            f"a real system needs the real and imaginary parts of complex vectors here, so "
+            f"{describe(v.space)} must have `from_numpy`"
+        )
     entries = entries_of(v)
     return from_entries(v.space, entries.real.copy()), from_entries(v.space, entries.imag.copy())
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -13,20 +13,31 @@ from morfunc._base.checks import EPS, Array, Matrix
 from morfunc._base.record import cached
 from morfunc.errors import SolverError
 from morfunc.operators.affine import weighted_sum
-from morfunc.operators.base import Solve, inverse
+from morfunc.operators.base import Solve, apply, apply_adjoint, has_own_solver, inverse
 from morfunc.operators.composed import AdjointOperator
 from morfunc.operators.matrix import as_matrix_operator, first_solver, wrap_matrix
 from morfunc.protocols import Operator
 from morfunc.solvers.direct import factorize_dense, factorize_superlu
 from morfunc.solvers.factorization import Factorization
 from morfunc.solvers.front import Front
+from morfunc.solvers.krylov import GMRES, as_preconditioner
 from morfunc.solvers.sparse import factorize
+from morfunc.systems.pairs import (
+    PairSpace,
+    as_pair,
+    by_conjugates,
+    by_parts,
+    has_complex_numbers,
+    splits,
+)
 from morfunc.vectors.array import Vectors, wrap
 
 #: A matrix of up to this size, or with this share of entries, is quicker to solve as a dense one.
 _SMALL, _FULL = 100, 0.15
 #: Mirrored entries that differ by this fraction of their diagonal entries count as equal.
 _SYMMETRIC = 64 * EPS
+#: A real point this near to ``|s|`` preconditions well, and is off the round numbers of poles.
+_NEARBY = 1.07
 
 
 class PoleError(SolverError):
@@ -84,14 +95,67 @@ class Pencil:
             return wrap_matrix(functools.reduce(lambda p, m: s * p + m, self.matrices[::-1]))
         return weighted_sum(s ** np.arange(len(self.coefficients)), list(self.coefficients))
 
-    def solver(self, s: complex) -> Shifted:
-        """Factorize ``P(s)``, once for both directions where that is possible."""
+    def solver(self, s: complex, *, real: bool = False) -> Shifted:
+        """Factorize ``P(s)``, once for both directions where that is possible.
+
+        If `s` is complex and the space has no such numbers, solutions are in its `PairSpace`. With
+        `real`, the pencil is known to be so, and `real_parts` can split the solutions in any space.
+        """
+        if s.imag and not self.takes_complex:
+            return self._by_real_solves(s)
+        if s.imag and real and not splits(self.space):
+            both = zip(self.solver(s), self.solver(s.conjugate()), strict=True)
+            return Shifted(*(functools.partial(by_conjugates, *two) for two in both))
         operator = self.at(s)
         solve = _naming_the_pole(s, lambda: self._inverse(operator))
         adjoint = functools.cache(
-            lambda: _naming_the_pole(s, lambda: self._adjoint_inverse(operator, solve))
+            lambda: _naming_the_pole(s, lambda: self._adjoint_inverse(s, operator, solve))
         )
         return Shifted(solve, lambda v: adjoint()(v))
+
+    def applied(self, weights: Sequence[complex], v: Vectors, *, adjoint: bool = False) -> Vectors:
+        """Apply ``Σ weights[k] coefficients[k]``, or its adjoint, to vectors or to pairs."""
+        terms = []
+        for weight, part in zip(weights, self.coefficients, strict=True):
+            if weight:
+                image = by_parts(functools.partial(apply_adjoint if adjoint else apply, part), v)
+                factor = np.conj(weight) if adjoint else weight
+                terms.append(image * (factor if factor.imag else factor.real))
+        return sum(terms[1:], terms[0]) if terms else v * 0.0
+
+    @cached
+    def takes_complex(self) -> bool:
+        """Whether the vectors can be multiplied by complex numbers."""
+        return has_complex_numbers(self.space)
+
+    def _by_real_solves(self, s: complex) -> Shifted:
+        """Solve by GMRES, preconditioned by the inverse at a real point σ near ``|s|``.
+
+        A pole λ gives the eigenvalue ``(s - λ) / (σ - λ)``. That is near 1 for all fast poles, so
+        the number of steps does not grow with the mesh.
+        """
+        nearby, space = self.solver(_NEARBY * abs(s)), PairSpace(self.space)
+        powers = [s**k for k in range(len(self.coefficients))]
+
+        def iteration(real: Solve, adjoint: bool) -> Solve:
+            operator: Any = as_preconditioner(
+                space, lambda v: self.applied(powers, v, adjoint=adjoint)
+            )
+            method = GMRES(preconditioner=as_preconditioner(space, lambda v: by_parts(real, v)))
+
+            def solve(v: Vectors) -> Vectors:
+                try:
+                    return method.prepare(operator)(as_pair(v))
+                except SolverError as error:
+                    raise SolverError(
+                        f"this solver has no complex numbers, and the iteration that stands in for "
+                        f"them failed at s = {s:.9g}, which may be a pole or lie above many "
+                        "resonances; use a complex build of the solver, or reduce at real points"
+                    ) from error
+
+            return solve
+
+        return Shifted(iteration(nearby.solve, False), iteration(nearby.solve_adjoint, True))
 
     @cached
     def _direct(self) -> bool:
@@ -109,12 +173,17 @@ class Pencil:
             return factorize_dense(matrix)
         return factorize(matrix) if self._solid else factorize_superlu(matrix, adjoint=True)
 
-    def _adjoint_inverse(self, operator: Operator, solve: Solve) -> Solve:
+    def _adjoint_inverse(self, s: complex, operator: Operator, solve: Solve) -> Solve:
         if self.symmetric:
             return lambda v: _conjugated(solve(_conjugated(v)))
         if isinstance(solve, Factorization) and (shared := solve.adjoint()) is not None:
             return shared
-        return self._inverse(AdjointOperator(operator).assemble())
+        adjoint = AdjointOperator(operator).assemble()
+        if self.matrices is not None or not has_own_solver(operator):
+            return self._inverse(adjoint)
+        # A solver offers no adjoint solve. P(s̄) is the adjoint but for terms such as convection.
+        mirrored = inverse(self.at(s.conjugate())) if s.imag else solve
+        return GMRES(preconditioner=as_preconditioner(self.space, mirrored)).prepare(adjoint)
 
 
 def _naming_the_pole(s: complex, prepare: Callable[[], Solve]) -> Solve:
