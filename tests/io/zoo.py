@@ -223,6 +223,39 @@ def boxed():
 
 
 MAKERS["boxed"] = boxed
+
+
+def heated():
+    """A rod whose first row is a unit row with an input."""
+    stiffness, first = laplacian(12).toarray(), np.eye(12)[0]
+    stiffness[0] = 0
+    a = mf.affine([-K[0], -1], [stiffness, np.diag(first)])
+    return mf.systems.LinearSystem(a, first, [X, X**2], E=np.diag(1 - first))
+
+
+def frame(damping):
+    return mf.systems.SecondOrderSystem(
+        diagonal(1 + X), damping, K[0] * laplacian(12), X, X**2, Cv=X
+    )
+
+
+def in_band(plant):
+    return mf.systems.frequency_greedy(plant, (0, 0.1), plant.parameters.grid(2), size=4)
+
+
+def balanced():
+    """Its history has an infinite singular value, for the unstable state."""
+    plant = mf.systems.LinearSystem(np.diag(np.r_[2, X[1:] - 0.5]), 1 + X, X + 1j, 1, dt=0.5)
+    return mf.systems.balanced_truncation(plant, size=3)
+
+
+MAKERS |= {
+    "system_full": heated,
+    "system": lambda: in_band(heated()),
+    "frame": lambda: in_band(frame(0.1 * laplacian(12))),
+    "undamped_response": lambda: in_band(frame(None)).response([0.01j, 0.05j]),
+    "balanced": balanced,
+}
 made = functools.cache(lambda name: MAKERS[name]())
 
 

@@ -6,7 +6,7 @@ import pytest
 import scipy.io
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from outside import Native, seal
+from outside import Native, Sealed, Space, seal
 from plants import dense, from_file, in_other_units, plate, random_plant, response
 from support import laplacian, normal, spd
 
@@ -146,7 +146,8 @@ def test_units_do_not_matter():
     np.testing.assert_allclose(first.transfer(S), second.transfer(1e9 * S), rtol=0, atol=1e-10)
 
 
-def test_foreign_operators_are_reduced():
+def test_foreign_operators_are_reduced(monkeypatch):
+    monkeypatch.setattr(Space, "from_numpy", lambda self, x: Sealed(np.array(x)), raising=False)
     a, b, c, _, e = map(dense, (plant := plate(6, wind=3)).matrices())
     foreign = LinearSystem(Native(a), seal(b), ColumnOperator(seal(c.T)).H, E=Native(e))
     check(plant, frequency_greedy(foreign, (0, 1e3), rtol=1e-2), S, rtol=1e-2)

@@ -68,7 +68,7 @@ class BandSearch:
             found = self._survey(self._training, np.inf if full else max(goal, enough))
             if found.error <= goal:
                 fresh = self._fresh()
-                if (again := self._survey(fresh, np.inf)).error > goal:
+                if (again := self._survey(fresh, np.inf, fresh=True)).error > goal:
                     found = again
                     self._remember(again.pairs.part(slice(_GROUP)).samples)
             steps.append((len(basis), found.error, found.complete))
@@ -108,14 +108,18 @@ class BandSearch:
                 "band begin above zero"
             ) from error
 
-    def _survey(self, samples: Samples, enough: float) -> _Survey:
+    def _survey(self, samples: Samples, enough: float, fresh: bool = False) -> _Survey:
         """Estimate all over the band for one group of samples after another, up to a bad one."""
         stack, groups = self.basis.stack(), chunks(len(samples), _GROUP)
-        density, rows, error = _DENSITIES[len(samples) == 1], [], 0.0
+        # True errors cost a solve each, so they are taken at fewer points, and at the same again.
+        costly = self.gauge.criterion == "error"
+        density, rows, error = _DENSITIES[len(samples) == 1 and not costly], [], 0.0
         for _ in groups:
             self._next += 1
             indices = np.arange(len(samples))[groups[self._next % len(groups)]]
-            omega = [self._frequencies(stack, samples[[n]], density) for n in indices]
+            rng = np.random.default_rng(indices[0]) if costly and not fresh else self._rng
+            poles = (self._poles(stack, samples[[n]]) for n in indices)
+            omega = [self._band.frequencies(some, density, rng) for some in poles]
             which = indices.repeat([len(some) for some in omega])
             pairs = Pairs(self._band.points(np.concatenate(omega)), samples, which)
             found = self.gauge.estimate(stack, pairs.part(slice(None)))
@@ -133,7 +137,8 @@ class BandSearch:
         pairs = Pairs(s, samples, which).part(worst)
         return _Survey(pairs, peaks[worst], error, reducible.max(), len(rows) == len(groups))
 
-    def _frequencies(self, stack: Stack, sample: Samples, density: int) -> Array:
+    def _poles(self, stack: Stack, sample: Samples) -> Array:
+        """Return the reduced poles, and tell the gauge of the sharpest resonance."""
         matrices = stack.left.by_power(sample)
         if self._resonant:
             poles = self._band.poles(matrices)
@@ -143,7 +148,7 @@ class BandSearch:
             poles = np.array([-1 / slowest] if slowest else [], complex)
         if len(peaks := self._band.resonances(poles)):
             self.gauge.expect(float((abs(peaks.real) / peaks.imag).min()))
-        return self._band.frequencies(poles, density, self._rng)
+        return poles
 
     def _follow(self, survey: _Survey, target: float, most: int) -> bool:
         """Enrich the basis at the worst of some points; tell whether it has grown."""
