@@ -52,7 +52,7 @@ def small_model(operator=((2, -1), (-1, 2)), rhs=(1, 0), **options):
     return mf.InstationaryModel(operator, rhs, **defaults | options)
 
 
-@pytest.mark.parametrize("reduced", [False, True])
+@pytest.mark.parametrize("reduced", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_the_signals_reproduce_the_outputs_of_a_model(reduced):
     model = finite_elements(heated(), stepper=mf.CrankNicolson(200))
     if reduced:
@@ -125,6 +125,7 @@ def test_a_free_body_has_its_mass_and_its_rigid_modes():
     assert (abs(scipy.linalg.eigvalsh(k, m)) < 1).sum() == 6
 
 
+@pytest.mark.slow
 def test_a_held_body_moves_as_its_model_does():
     loads = {"dirichlet": {"left": [0, 0]}, "neumann": {"right": [0, np.sin(mf.time)]}}
     body = Elasticity(

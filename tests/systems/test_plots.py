@@ -79,3 +79,8 @@ def test_discrete_poles_come_with_the_unit_circle():
 def test_importing_the_plots_does_not_load_the_systems():
     code = "import sys, morfunc.plot; assert 'morfunc.systems' not in sys.modules"
     subprocess.run([sys.executable, "-c", code], check=True)
+
+
+def test_hankel_values_are_those_of_the_system():
+    plant = random_plant(0)
+    close(mf.plot.hankel_values(plant).lines[0].get_ydata(), mf.systems.hankel_values(plant))

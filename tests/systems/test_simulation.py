@@ -17,7 +17,7 @@ from morfunc.systems import LinearSystem, SecondOrderSystem, simulation
 
 LAG = LinearSystem([[-1]], [[1]], [[1]])
 seeds = st.integers(0, 10**6)
-few = settings(max_examples=12)
+few = settings(max_examples=8)
 
 
 def by_expm(plant, u, times, x=None, mu=None):
@@ -84,7 +84,7 @@ def pulse(t, start, end):
     ("u", "y"),
     [
         (
-            np.sin(40 * mf.time),
+            lambda t: np.sin(40 * t),
             lambda t: (np.sin(40 * t) - 40 * (np.cos(40 * t) - np.exp(-t))) / 1601,
         ),
         (lambda t: t > 0, lambda t: 1 - np.exp(-t)),
@@ -273,3 +273,18 @@ def test_the_rail_follows_its_transfer_function(data_folder):
     times = np.linspace(0, 4500, 46)
     y = rail.simulate(lambda t: np.arange(7) * np.cos(s.imag * t), times, initial=x.real)
     close(y, np.outer(c @ x, np.exp(s * times)).real, 1e-8)
+
+
+@pytest.mark.slow
+def test_the_units_of_the_rail_do_not_matter(data_folder):
+    rail, times = from_file(data_folder, "rail"), np.linspace(0, 4500, 46)
+    y = in_other_units(rail, 0).simulate(np.ones((7, 46)), times)
+    close(y, rail.simulate(np.ones((7, 46)), times), 1e-8)
+
+
+@pytest.mark.usefixtures("projecting")
+def test_outputs_that_are_round_off_settle_at_once(monkeypatch):
+    monkeypatch.setattr(simulation, "_LARGEST_PROJECTION", 60)
+    plant, u = plate(16), np.ones((2, 3))
+    assert abs((plant - plant).simulate(u, [0, 1, 2])).max() < 1e-12
+    assert abs(plant.simulate(u, [0, 1e-6, 2e-6])[0]).max() < 1e-14

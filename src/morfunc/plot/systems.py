@@ -135,7 +135,8 @@ def hankel_values(
     if values.ndim != 1 or values.dtype.kind not in "fiu":
         raise InputError(f"expected a system or its Hankel values, got {describe(source)}")
     ax = as_axes(ax)
-    ax.plot(np.arange(1, len(values) + 1), values, label=_text(label), **{"marker": "."} | style)
+    style = {"marker": "."} | style
+    ax.plot(np.arange(1, len(values) + 1), values, label=_text(label), **style)
     if (np.isfinite(values) & (values > 0)).any():
         ax.set_yscale("log", nonpositive="mask")
     ax.set(xlabel="state", ylabel="Hankel singular value")
@@ -202,7 +203,8 @@ def poles(
     from morfunc.systems.base import form_of
 
     values, ax = np.asarray(systems.poles(plant, mu=mu)), as_axes(ax)
-    ax.plot(values.real, values.imag, label=_text(label), **{"marker": "x", "ls": ""} | style)
+    style = {"marker": "x", "linewidth": 0} | style
+    ax.plot(values.real, values.imag, label=_text(label), **style)
     edge: dict[str, Any] = {"color": "0.6", "linewidth": 0.8, "zorder": 1}
     if form_of(plant).dt is None:
         ax.axvline(0, **edge)

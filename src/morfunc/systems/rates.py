@@ -39,6 +39,7 @@ def rates_of(plant: System) -> tuple[Array, bool]:
 def _slowest(form: Form) -> float:
     """Estimate the distance from the point of rest to the nearest pole that the inputs excite."""
     order, top = len(form.left) - 1, form.pencil.coefficients[-1]
+    rate = 0.0
     try:
         solve = form.pencil.solver(at_rest(form)).solve
     except PoleError:
@@ -51,6 +52,8 @@ def _slowest(form: Form) -> float:
         solve = form.pencil.solver(at_rest(form) + rate).solve
     x, growths = solve(form.b), []
     for _ in range(_STEPS):
+        if rate:
+            x = x - solve(apply(top, x)) * rate**order  # This takes out the poles at rest.
         sizes = x.norm()
         x = solve(apply(top, x / np.where(sizes > 0, sizes, 1)))
         growths.append(x.norm().max())

@@ -9,15 +9,16 @@ import scipy.sparse
 from scipy.sparse import csgraph
 
 from morfunc._base.checks import Array, Matrix
-from morfunc.solvers.scaling import equilibration, inverse_root
-from morfunc.systems.pencil import Pencil
+from morfunc.solvers.scaling import equilibration
+from morfunc.solvers.sparse import factorize
+from morfunc.systems.form import Form
 
-#: Equations whose units differ from those of their states by less than this are left as they are.
-_LIKE_UNITS = 30
-#: Weights that stray further from an equilibration undo a convection, and not units.
-_DRIFT = 1e6
-#: Weighted entries that differ from their mirror images by this fraction count as equal.
-_MIRRORED = 1e-8
+#: Mirrored entries of the mass count so many times more, as a convection does not skew them.
+_MASS = 1e4
+#: Entries below this fraction of their diagonal entries may be round-off.
+_WEAK = 1e-6
+#: Weights are not used if they raise the norm of the inputs times that of the outputs so much.
+_GAIN = 30
 
 
 class Units(NamedTuple):
@@ -31,46 +32,52 @@ class Units(NamedTuple):
     dual: Matrix = None
 
 
-def units_of(pencil: Pencil, rate: float) -> Units:
+def units_of(form: Form, rate: float) -> Units:
     """Return weights under which a symmetric or passive system is so again, and projects stably."""
-    if pencil.matrices is None:
+    if (matrices := form.pencil.matrices) is None:
         return Units()
-    pivots = sum(rate**k * m.diagonal() for k, m in enumerate(pencil.matrices))
-    magnitudes = scipy.sparse.csr_array(
-        sum(rate**k * abs(m) for k, m in enumerate(pencil.matrices))
-    )
-    rows, columns = equilibration(magnitudes)
-    ratios = rows / columns
-    if pencil.hermitian:
-        ratios = np.ones(len(rows))
-    elif (exact := _symmetrizing(magnitudes, ratios)) is not None:
-        ratios = exact
-    elif ratios.max() < _LIKE_UNITS * ratios.min():
-        ratios = np.ones(len(rows))
-    if pivots.all():
-        columns = inverse_root(ratios * magnitudes.diagonal())
-    weights = columns**-2.0, np.where(pivots.real < 0, -ratios, ratios), (ratios * columns) ** 2
+    terms = [scipy.sparse.csr_array(rate**k * abs(m)) for k, m in enumerate(matrices)]
+    magnitudes = sum(terms[1:], terms[0])
+    pivots = magnitudes.diagonal()
+    if not pivots.all():
+        rows, columns = equilibration(magnitudes)
+        pivots = np.where(pivots > 0, pivots, 1 / (rows * columns))
+
+    def spread(ratios: Array) -> float:
+        loads = np.linalg.norm(form.b.data * np.sqrt(ratios / pivots)[:, None])
+        return float(
+            loads * max(np.linalg.norm(c.data.T / np.sqrt(ratios * pivots)) for c in form.c)
+        )
+
+    ratios = np.ones(len(pivots))
+    if not form.pencil.hermitian:
+        # Weights can also make a convection symmetric, but then the outputs drown in round-off.
+        with np.errstate(all="ignore"):
+            even = _symmetrizing(terms, pivots)
+            ratios = even if spread(even) < _GAIN * spread(ratios) else ratios
+    signs = np.where(sum(rate**k * m.diagonal().real for k, m in enumerate(matrices)) < 0, -1, 1)
+    weights = ratios * pivots, signs * ratios, ratios / pivots
     return Units(*(scipy.sparse.diags_array(w, format="csr") for w in weights))
 
 
-def _symmetrizing(magnitudes: Matrix, rough: Array) -> Array | None:
-    """Return weights of the rows, near the `rough` ones, that make all mirrored entries equal."""
-    n, pairs = len(rough), scipy.sparse.coo_array(magnitudes.multiply(magnitudes.T > 0))
-    pairs.eliminate_zeros()
-    if not pairs.nnz:
-        return None
-    i, j = pairs.row, pairs.col
-    rises = np.log(rough[i] * pairs.data) - np.log(rough[j] * np.ravel(magnitudes[j, i]))
-    # One more node, joined to one of each component, makes the graph connected.
-    roots = np.unique(csgraph.connected_components(pairs, directed=False)[1], return_index=True)[1]
-    ends = np.r_[i, np.full(len(roots), n)].astype(np.int32), np.r_[j, roots].astype(np.int32)
-    graph = scipy.sparse.csr_array((np.ones(len(ends[0])), ends), (n + 1, n + 1))
-    order, parents = csgraph.breadth_first_order(graph, n)
-    steps, logarithms = np.zeros(n), np.zeros(n + 1)
-    steps[j[parents[j] == i]] = rises[parents[j] == i]
-    for node in order[1:].tolist():
-        logarithms[node] = logarithms[parents[node]] + steps[node]
-    mirrored = abs(logarithms[j] - logarithms[i] - rises).max() <= _MIRRORED
-    if not mirrored or np.ptp(logarithms) > np.log(_DRIFT):
-        return None
-    return np.asarray(rough * np.exp(logarithms[:n]))
+def _symmetrizing(terms: list[Matrix], pivots: Array) -> Array:
+    """Return weights `w` of the rows with ``wᵢ aᵢⱼ ≈ wⱼ aⱼᵢ``, by least squares of logarithms."""
+    n = len(pivots)
+    links, pulls = scipy.sparse.csr_array((n, n)), np.zeros(n)
+    for a in terms:
+        pairs = scipy.sparse.coo_array(a.multiply(a.T > 0))
+        i, j, value = pairs.row, pairs.col, pairs.data
+        mirror = np.ravel(a[j, i]) if len(i) else value
+        roots = np.sqrt(np.where(a.diagonal() > 0, a.diagonal(), pivots))
+        strength = np.minimum(np.sqrt(value) * np.sqrt(mirror) / roots[i] / roots[j], 1)
+        kept = (strength > _WEAK) & (i != j)
+        weights = strength[kept] * (_MASS if a is terms[-1] else 1)
+        links += scipy.sparse.csr_array((weights, (i[kept], j[kept])), (n, n))
+        pulls += np.bincount(i[kept], weights * np.log(mirror[kept] / value[kept]), n)
+    # Each connected part has a free factor, which makes the geometric mean of its weights 1.
+    parts = csgraph.connected_components(links, directed=False)[1]
+    degrees = links @ np.ones(n)
+    degrees[np.unique(parts, return_index=True)[1]] += _MASS
+    laplacian = scipy.sparse.csr_array(scipy.sparse.diags_array(degrees) - links)
+    logarithms = factorize(laplacian).solve(pulls[:, None])[:, 0]
+    return np.exp(logarithms - (np.bincount(parts, logarithms) / np.bincount(parts))[parts])

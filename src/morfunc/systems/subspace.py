@@ -13,7 +13,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 
-from morfunc._base.checks import Array
+from morfunc._base.checks import EPS, Array
 from morfunc.errors import SolverError
 from morfunc.linalg.orthogonal import orthonormalize
 from morfunc.operators.base import Solve, apply
@@ -36,8 +36,8 @@ from morfunc.vectors.array import Vectors, concat, vectors, weigh, zeros
 
 #: The outputs have settled if a larger space changes each by this fraction of its peak ...
 RTOL = 3e-9
-#: ... or of this share of what the states could give it, as the rest is round-off.
-_FLOOR = 1e-4
+#: ... or of this share of the terms that cancel in it, as the rest is round-off.
+_FLOOR = 1e-2
 #: The space grows by this factor, and by at least so many vectors, between two comparisons.
 _GROWTH, _LEAST = 1.4, 12
 #: Neighbouring shifts differ by this factor, or by more if there would be over so many.
@@ -76,6 +76,7 @@ def in_subspace(form: Form, signal: Signal, start: Vectors | None, limit: int) -
             with np.errstate(all="ignore"):
                 scale = np.maximum(abs(found).max(axis=1), floor)
                 change = (abs(found - last).max(axis=1) / np.where(scale == 0, 1, scale)).max()
+            change = np.nan_to_num(change, nan=np.inf, posinf=np.inf)
         last = last if found is None else found
         if change <= RTOL or not grew or len(space.basis) >= limit:
             if last is None:
@@ -156,7 +157,7 @@ class _Krylov:
         self._solvers = itertools.cycle([self._factorized(shift) for shift in shifts.tolist()])
         #: Velocities are counted in units of this rate.
         self._rate = float(np.exp(np.log(shifts).mean()))
-        self._product, self._tests, self._dual = units_of(form.pencil, self._rate)
+        self._product, self._tests, self._dual = units_of(form, self._rate)
         self.basis = zeros(form.pencil.space, 0)
         #: The Arnoldi vectors and the latest of them, of shape ``(order, len(basis), count)``.
         self._chain = self._latest = np.zeros((self._order, 0, 0))
@@ -201,14 +202,20 @@ class _Krylov:
         if self._start is not None:
             start = small.entry @ basis.inner(self._start, self._product).T.ravel()
         # The first vectors hold most of the state, so their coefficients tell its size.
-        c = np.vstack([small.c, small.states[:_LEAST]])
+        c, reach = np.vstack([small.c, small.states[:_LEAST]]), abs(rows[0])
+        if form.pencil.matrices is not None:
+            reach = abs(form.c[0].data.T) @ abs(basis[:_LEAST].data)
         # A Hermitian system projects stably, unless round-off tips a very fast pole.
         for plain in [True, False] if form.pencil.hermitian else [False]:
             a, b = small[:2] if plain else self._stabilized(small, signal.lengths.sum())
             if np.isfinite(y := march(a[None], b[None], c[None], start[None], signal)[0]).all():
                 break
         with np.errstate(all="ignore"):
-            floor = _FLOOR * np.linalg.norm(rows[0], axis=1) * abs(y[count:]).max()
+            peaks = abs(y[count:]).max(axis=1)
+            terms = reach[:, :_LEAST] @ peaks
+            # An output that the input has hardly reached carries the round-off of the whole state.
+            noise = EPS / RTOL * np.linalg.norm(rows[0], axis=1) * peaks.max()
+            floor = _FLOOR * terms + np.minimum(noise, terms / _FLOOR)
         return y[:count] + small.d @ signal.values, floor
 
     def _stabilized(self, small: Explicit, span: float) -> tuple[Array, Array]:
