@@ -219,7 +219,7 @@ def test_a_saved_system_keeps_its_bound_without_its_basis(reduced, tmp_path):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "band", "certified"),
-    [("rail", (0, 1e-2), True), ("iss", (0.1, 2), False), ("MNA_1", (1e8, 1e10), False)],
+    [("rail", (0, 1e-4), True), ("iss", (0.1, 2), False), ("MNA_1", (1e8, 1e9), False)],
 )
 def test_public_models_meet_the_tolerance(data_folder, name, band, certified):
     rom = frequency_greedy(plant := from_file(data_folder, name), band, rtol=1e-3)

@@ -77,13 +77,17 @@ class BandSearch:
             if found.error <= goal or full:
                 break
             criterion = self.gauge.criterion
-            if found.reducible > goal and self._follow(found, target, most):
-                comparable = np.isfinite(found.reducible) and criterion == self.gauge.criterion
-                enough = found.reducible / _FALL**0.5 if comparable else 0
-            elif found.complete and not self.gauge.distrust():
+            grown = found.reducible > goal and self._follow(found, target, most)
+            if not grown and found.complete:
+                self.gauge.distrust()
+            if criterion != self.gauge.criterion:
+                enough = 0
+            elif grown:
+                enough = found.reducible / _FALL**0.5 if np.isfinite(found.reducible) else 0
+            elif found.complete:
                 break
             else:
-                enough = 0 if found.complete else np.inf
+                enough = np.inf
         reason = "size" if full and most < self._dimension else "rank"
         sizes, errors, checked = map(np.array, zip(*steps, strict=True))
         return History(
