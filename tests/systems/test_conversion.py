@@ -90,6 +90,20 @@ def test_a_loaded_unit_row_keeps_the_lag_that_the_model_has():
     close(plant.transfer(S).ravel(), 1 / (S + 1))
 
 
+@pytest.mark.parametrize("stepper", [mf.BDF2(4), mf.CrankNicolson(4)])
+@pytest.mark.parametrize("mass", [0, 1])
+def test_a_reduced_model_with_loaded_unit_rows_has_the_inputs_of_the_full_one(mass, stepper):
+    rhs = mf.affine([K * mf.time, 1], [[1, 0, 0], [0, 1, 1]])
+    rows = [[2, 0, 0], [-1, 2, -1], [0, -1, 2]]
+    model = small_model(rows, rhs, mass=np.diag([mass, 1, 1]), outputs=[1, 2, 3], stepper=stepper)
+    reduced = mf.pod(model, model.parameters.grid(2), size=3)
+    if mass:
+        with pytest.raises(InputError, match="convert the full model"):
+            convert(reduced)
+    else:
+        close(convert(reduced).transfer(S, 1.5), convert(model).transfer(S, 1.5))
+
+
 def test_inputs_and_outputs_may_be_given():
     plant = convert(small_model(), inputs=np.eye(2), outputs=[[0, 1]])
     close(plant.transfer(S), [np.linalg.inv(s * np.eye(2) + [[2, -1], [-1, 2]])[1:] for s in S])

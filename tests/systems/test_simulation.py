@@ -5,6 +5,7 @@ import pytest
 import scipy.linalg
 import scipy.signal
 import scipy.sparse
+import scipy.special
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from outside import Native, seal
@@ -95,6 +96,11 @@ def pulse(t, start, end):
 def test_a_function_is_resolved_between_coarse_times(u, y):
     times = np.arange(4.0)
     close(LAG.simulate(u, times)[0], y(times), 1e-9)
+
+
+def test_a_function_may_be_singular_at_the_start():
+    y = LAG.simulate(lambda t: t**-0.5 if t else 0, [0, 1])
+    close(y[0, 1], 2 * scipy.special.dawsn(1), 1e-8)
 
 
 def test_a_late_start_costs_only_the_round_off_of_the_times():

@@ -203,8 +203,8 @@ def poles(
     from morfunc.systems.base import form_of
 
     values, ax = np.asarray(systems.poles(plant, mu=mu)), as_axes(ax)
-    style = {"marker": "x", "linewidth": 0} | style
-    ax.plot(values.real, values.imag, label=_text(label), **style)
+    marks: dict[str, Any] = {"marker": "x", "linewidth": 0}
+    ax.plot(values.real, values.imag, label=_text(label), **marks | style)
     edge: dict[str, Any] = {"color": "0.6", "linewidth": 0.8, "zorder": 1}
     if form_of(plant).dt is None:
         ax.axvline(0, **edge)

@@ -8,6 +8,7 @@ import numpy as np
 
 from morfunc._base.checks import describe, supports
 from morfunc.errors import InputError, InputTypeError, MissingPackageError
+from morfunc.formulation.dirichlet import FoundDirichlet
 from morfunc.formulation.record import Formulation
 from morfunc.models.instationary import InstationaryModel
 from morfunc.models.statement import equations_of
@@ -111,7 +112,8 @@ def convert(
             "a stationary model has no mass, so it does not say how it changes with time; convert "
             "an InstationaryModel, or the Diffusion or Elasticity problem itself"
         )
-    plant = _first_order(statement.stated, inputs, outputs)
+    lifted = isinstance(statement.dirichlet, FoundDirichlet)
+    plant = _first_order(statement.stated, inputs, outputs, found=lifted)
     return plant.with_(basis=source.basis) if supports(source, _HasBasis) else plant
 
 
@@ -135,8 +137,10 @@ def _foreign_matrices(source: Any) -> Matrices | None:
     return from_polynomials([[row] for row in rows], [[source.den]] * len(rows))
 
 
-def _first_order(stated: Formulation, inputs: Any, outputs: Any) -> LinearSystem:
-    mass, operator, loads = driven(_observed(stated, outputs), inputs)
+def _first_order(
+    stated: Formulation, inputs: Any, outputs: Any, *, found: bool = False
+) -> LinearSystem:
+    mass, operator, loads = driven(_observed(stated, outputs), inputs, found=found)
     outputs = stated.parts.get("outputs") if outputs is None else outputs
     if loads is None:
         raise InputError("the model has no loads that could be its inputs; pass inputs=")

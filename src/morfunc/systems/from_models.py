@@ -14,6 +14,7 @@ import scipy.sparse
 
 from morfunc._base.checks import Array, warn
 from morfunc.errors import InputError
+from morfunc.formulation.coefficients import RowCourse, factors_of
 from morfunc.formulation.constraint import termwise
 from morfunc.formulation.masked import MaskedOperator
 from morfunc.formulation.record import Formulation
@@ -23,7 +24,7 @@ from morfunc.operators.base import UNIT, Term, apply, expand, is_constant, param
 from morfunc.operators.matrix import ColumnOperator, IdentityOperator, wrap_matrix
 from morfunc.operators.projected import columns_of
 from morfunc.parameters.coefficients import split
-from morfunc.parameters.expressions import ONE, Call, Expression, call, time
+from morfunc.parameters.expressions import ONE, Call, Expression, as_expression, call, time
 from morfunc.protocols import Operator, VectorSpace
 from morfunc.systems.form import simplest
 from morfunc.systems.parts import as_input_matrix
@@ -48,13 +49,19 @@ class _Load(NamedTuple):
     column: Operator
 
 
-def driven(stated: Formulation, inputs: Any) -> Driven:
-    """Return the equations of a model, with the given `inputs` or else one for each signal."""
+def driven(stated: Formulation, inputs: Any, *, found: bool = False) -> Driven:
+    """Return the equations of a model, with the given `inputs` or else one for each signal.
+
+    `found` says that the given values are those that a reduction found in boundary rows.
+    """
     space, constraint = stated.space, stated.constraint
     _require_linear_and_steady(stated)
     if inputs is None:
         loads = _loads(stated.parts["rhs"], "the right-hand side")
-        values = [] if constraint is None else _loads(constraint.values, "the Dirichlet values")
+        values: list[_Load] = []
+        if constraint is not None:
+            terms = [Term(_unstepped(c, found), t) for c, t in expand(constraint.values)]
+            values = _loads(from_terms(terms), "the Dirichlet values")
         signals = list(dict.fromkeys(load.signal for load in loads + values))
         forces, given = (_columns(terms, signals) for terms in (loads, values))
     else:
@@ -116,11 +123,27 @@ def _loads(part: Operator, what: str) -> list[_Load]:
                 f"{what} must be a sum of vectors times functions of time to give inputs, but a "
                 "term moves with time; interpolate it by deim, or pass inputs="
             )
-        if not vanishes(term):
-            number, rest = split(coefficient)
+        number, rest = split(coefficient)
+        if number and not vanishes(term):
             signal, factor = _separated(rest)
             loads.append(_Load(signal, call("multiply", number, factor), term))
     return loads
+
+
+def _unstepped(value: Expression, found: bool) -> Expression:
+    """Return the value of a reduced boundary row in continuous time, without its start."""
+    if isinstance(value, RowCourse):
+        if split(value.capacity)[0] or time in value.rate.parameters:
+            raise InputError(
+                "this reduced model has boundary rows that lag behind their loads, and keeps only "
+                "their course in time; convert the full model and reduce that system, or give the "
+                "full model its boundary values by dirichlet="
+            )
+        return call("multiply", value.load, 1 / value.rate)
+    factors = factors_of(value)
+    if found and (time <= 0) in factors:
+        return as_expression(0)
+    return call("multiply", ONE, *(f for f in factors if not found or f != (time > 0)))
 
 
 def _separated(coefficient: Expression) -> tuple[Expression, Expression]:

@@ -149,7 +149,9 @@ def _resolved(
         noise = abs(terms[:, 1]) * 4 * blur.max(axis=1, keepdims=True) / lengths
         allowed = _RTOL * np.maximum(abs(values).max(axis=1), usual) + noise
         good = (abs(terms[:, _DEGREE + 1 :]).max(axis=1) <= allowed).all(axis=1)
-        good |= share <= 2.0**-_DEEPEST
+        # At a singularity, the ends say nothing about the integral.
+        tiny = ~good & (share <= 2.0**-_DEEPEST)
+        terms[tiny, 0], terms[tiny, 1:], good = values[tiny, 1:-1].mean(axis=1), 0, good | tiny
         if (budget := budget - int((~good).sum())) < 0:
             warn(
                 f"the function u is too rough to be resolved, first near time "
