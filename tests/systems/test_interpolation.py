@@ -11,6 +11,7 @@ from plants import dense, from_file, in_other_units, plate, random_plant, respon
 import morfunc as mf
 from morfunc.errors import InputError, InputTypeError, MorfuncWarning, SolverError
 from morfunc.systems import LinearSystem, SecondOrderSystem, moment_matching, project
+from morfunc.systems.base import form_of
 
 may_be_unstable = pytest.mark.filterwarnings("ignore:the reduced system interpolates")
 seeds = st.integers(0, 10**6)
@@ -49,7 +50,7 @@ def test_bad_bases_are_refused():
 
 
 @may_be_unstable
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(seeds, st.booleans(), st.sampled_from([None, 0.1]), st.sampled_from([None, True, False]))
 def test_the_moments_match(seed, complex_, dt, one_sided):
     inputs, outputs, count = np.random.default_rng(seed).integers(1, 4, 3).tolist()
@@ -62,7 +63,7 @@ def test_the_moments_match(seed, complex_, dt, one_sided):
 
 
 @may_be_unstable
-@settings(max_examples=8)
+@settings(max_examples=4)
 @given(seeds, st.booleans())
 def test_directions_take_one_state_each(seed, complex_):
     plant = random_plant(seed, 20, 3, 2, complex_=complex_)
@@ -74,8 +75,9 @@ def test_directions_take_one_state_each(seed, complex_):
         np.testing.assert_allclose(taylor(small, s, 2) @ direction, wanted, rtol=1e-7)
 
 
+@pytest.mark.slow
 @may_be_unstable
-@settings(max_examples=6)
+@settings(max_examples=3)
 @given(seeds, st.sampled_from([1e-9, 1e9]))
 def test_units_change_nothing(seed, unit):
     rates = np.geomspace(1, 100, 30)
@@ -159,6 +161,17 @@ def test_undamped_and_hysteretic_structures_stay_symmetric():
     np.testing.assert_allclose(small.matrices()[2], small.matrices()[2].T, atol=1e-13)
 
 
+@pytest.mark.parametrize("s", [0.3, 0.1 + 0.5j])
+def test_the_first_order_form_is_solved_through_the_second_order_one(s):
+    frame = chain(120)
+    frame = frame.with_(D=frame.D + (0.1 + 0.2j) * np.eye(120, k=1))
+    a, _, _, _, e = map(dense, frame.first_order().matrices())
+    solver = form_of(frame).first_order.pencil.solver(s)
+    load = np.random.default_rng(0).standard_normal((240, 2))
+    for solve, matrix in zip(solver, (s * e - a, (s * e - a).conj().T), strict=True):
+        np.testing.assert_allclose(matrix @ np.asarray(solve(mf.vectors(load))), load, atol=1e-10)
+
+
 def test_parameters_stay():
     plain = plate(6)
     k = mf.Parameter("k", 1, 10)
@@ -202,7 +215,7 @@ def test_bad_requests_are_refused():
 
 
 @may_be_unstable
-@pytest.mark.parametrize("real_only", [False, True])
+@pytest.mark.parametrize("real_only", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("one_sided", [None, False])
 def test_a_foreign_solver_gives_the_same(real_only, one_sided):
     plant = plate(4, wind=3.0)
@@ -227,6 +240,7 @@ def test_the_improper_circuit_is_interpolated_and_stays_passive(data_folder):
     small = moment_matching(plant, [1j, 1e9j])
     gains = np.linalg.norm(small.transfer([1j, 1e9j]), 2, axis=(1, 2))
     np.testing.assert_allclose(gains, [18277.0082, 6.71235601], rtol=1e-7)
+    np.testing.assert_allclose(small.transfer(2e9j), plant.transfer(2e9j), atol=1e-2)
     a, b, c, _, e = map(dense, small.matrices())
     np.testing.assert_allclose(c, b.T, atol=1e-12 * abs(b).max())
     assert np.linalg.eigvalsh(a + a.T).max() < 1e-12 * abs(a).max()

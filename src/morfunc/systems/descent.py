@@ -113,7 +113,7 @@ class Candidate:
                 _lengths(x - y) / (_lengths(x) + floor)
                 for x, y, floor in zip(full, own, floors, strict=True)
             ]
-        return np.nan_to_num(np.max(ratios, axis=0), nan=np.inf)
+        return np.asarray(np.nan_to_num(np.max(ratios, axis=0), nan=np.inf))
 
     def balanced(self) -> Candidate:
         """Return the same with equal diagonal Gramians, unless round-off hides those."""

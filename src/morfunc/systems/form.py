@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
+import attrs
 import numpy as np
 import scipy.sparse
 
@@ -19,6 +21,7 @@ from morfunc.operators.projected import columns_of
 from morfunc.parameters.samples import Mu
 from morfunc.parameters.space import ParameterSpace, gather
 from morfunc.protocols import Operator
+from morfunc.systems.halving import HalvedPencil
 from morfunc.systems.pairs import PairSpace, splits
 from morfunc.systems.pencil import Pencil, dense, matrix_or_none
 from morfunc.vectors.array import Vectors, entries_of, vectors, wrap
@@ -52,12 +55,13 @@ class Form(Record):
         (k, d, m), one = self.left, IdentityOperator(self.inputs.range)
         p, count = self.feedthrough.range.dim, self.inputs.source.dim
         position, velocity = (*self.outputs, multiple(0, self.outputs[0]))[:2]
-        return Form(
+        return _FirstOrder(
             (joined([[None, multiple(-1, one)], [k, d]]), joined([[one, None], [None, m]])),
             joined([[multiple(0, self.inputs)], [self.inputs]]),
             (joined([[position, velocity]]),),
             self.feedthrough if p and count else zero(p, count),
             self.dt,
+            second=self.with_(),  # A copy, as a cycle would keep factorizations alive.
         )
 
     def at(self, mu: Mu) -> Form:
@@ -118,6 +122,22 @@ class Form(Record):
                 "reduce it first, for example by moment_matching"
             )
         return self.pencil.matrices
+
+
+@record
+class _FirstOrder(Form):
+    """A form in the state ``(x, x')``, which solves through the `second` one that it came from."""
+
+    second: Form = attrs.field(kw_only=True)
+
+    @cached
+    def pencil(self) -> Pencil:
+        return HalvedPencil([assemble(part, NO_MU) for part in self.left], self.second.pencil)
+
+    def with_(self, **changes: Any) -> Any:
+        """Return a plain form, since other equations no longer belong to the `second` one."""
+        plain = Form(self.left, self.inputs, self.outputs, self.feedthrough, self.dt)
+        return plain.with_(**changes)
 
 
 def _real_if_possible(v: Vectors) -> Vectors:

@@ -62,11 +62,8 @@ class Point:
 
     def __init__(self, form: Form, s: complex, real: bool) -> None:
         self.form, self.s, self.real = form, s if s.imag else s.real, real
-        pencil = form.pencil
-        self._solver = pencil.solver(self.s, real=real)
-        self._paired = bool(s.imag) and (
-            not pencil.takes_complex or (real and not splits(pencil.space))
-        )
+        self._solver = form.pencil.solver(self.s, real=real)
+        self._paired = form.pencil.pairs_at(self.s, real=real)
 
     def states(self, directions: Array) -> Vectors:
         """Return ``P(s)⁻¹ B directions``."""
@@ -90,6 +87,7 @@ class Point:
             return [first]
         adjoint, order = duals_along is not None, len(self.form.left) - 1
         solve = self._solver.solve_adjoint if adjoint else self._solver.solve
+        taylor: list[list[complex]]
         taylor = [[0, 1]] if order == 1 else [[0, 1, 2 * self.s], [0, 0, 1]]
 
         def following(window: Sequence[Vectors]) -> Vectors:

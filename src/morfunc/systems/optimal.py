@@ -14,8 +14,8 @@ from morfunc._base.progress import ProgressOption, reporting
 from morfunc._base.threads import serial_blas
 from morfunc.errors import AbilityError, InputError, SolverError
 from morfunc.models.history import History
-from morfunc.systems.adi import NotConverged
 from morfunc.systems.base import S, System, as_system, fixed, form_of
+from morfunc.systems.deflation import NotConverged
 from morfunc.systems.descent import Candidate, descend, in_schur_form
 from morfunc.systems.descriptor import Descriptor
 from morfunc.systems.displacements import as_structure
@@ -34,7 +34,7 @@ _STEPS = 1000
 _STATES, _SPARE = 3, 20
 #: Its Gramians may lack this fraction of the last Hankel value that is kept.
 _LACKING = 0.5
-#: A defect at which starts can be compared, and a Hankel value that the roughest Gramians show.
+#: The defect that a first surrogate is worth, and a Hankel value that the roughest Gramians show.
 _ROUGH = 1e-3
 #: After so many checks on the full system that fail to halve a small defect, it is round-off.
 _PATIENCE = 2
@@ -113,7 +113,7 @@ def irka(
     if min(defects) > accepted:
         raise _failure(defects, accepted, stalled=stalled)
     reason = "rtol" if len(small.a) == order else "rank"
-    history = History("irka", reason, "defect", sizes=[size] * len(defects), errors=defects)
+    history = History("irka", reason, "defect", np.full(len(defects), size), np.array(defects))
     if len(given.left) > 2:
         return as_structure(plant, small, form.d, basis).with_(history=history)
     a, b, c = small
@@ -161,8 +161,8 @@ def _given_start(start: System, form: Form, order: int) -> Small:
         if balance.rank == order:
             return _in_continuous_time(balance.balanced(order)[0], form.dt)
     raise InputError(
-        f"start must be a stable, minimal system with {order} poles and no parameters, and with the "
-        f"inputs, outputs and dt of the plant, and real if that is; got {describe(start)}"
+        f"start must be a stable, minimal system with {order} poles and no parameters, and with "
+        f"the inputs, outputs and dt of the plant, and real if that is; got {describe(start)}"
     )
 
 
@@ -210,7 +210,7 @@ def _search(
     candidates = [_stabilized(_typed(start, form.real)) for start in starts]
     while True:
         target = in_schur_form(_typed(target, form.real))
-        fits = [descend(target, one, max(rtol, _ROUGH), _STEPS) for one in candidates]
+        fits = [descend(target, one, max(rtol, _ACCEPTED), _STEPS) for one in candidates]
         best = descend(target, min(fits, key=lambda fit: fit.value).candidate, rtol, _STEPS)
         defect, basis = surrogate.ask(best.candidate)
         yield defect, best.candidate.system, basis

@@ -103,7 +103,7 @@ class Pencil:
         """
         if s.imag and not self.takes_complex:
             return self._by_real_solves(s)
-        if s.imag and real and not splits(self.space):
+        if self.pairs_at(s, real=real):
             both = zip(self.solver(s), self.solver(s.conjugate()), strict=True)
             return Shifted(*(functools.partial(by_conjugates, *two) for two in both))
         operator = self.at(s)
@@ -112,6 +112,10 @@ class Pencil:
             lambda: _naming_the_pole(s, lambda: self._adjoint_inverse(s, operator, solve))
         )
         return Shifted(solve, lambda v: adjoint()(v))
+
+    def pairs_at(self, s: complex, *, real: bool = False) -> bool:
+        """Tell whether the `solver` for these arguments returns pairs."""
+        return bool(s.imag) and (not self.takes_complex or (real and not splits(self.space)))
 
     def applied(self, weights: Sequence[complex], v: Vectors, *, adjoint: bool = False) -> Vectors:
         """Apply ``Σ weights[k] coefficients[k]``, or its adjoint, to vectors or to pairs."""

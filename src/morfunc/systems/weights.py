@@ -75,7 +75,7 @@ def typical_rate(form: Form) -> float:
         if both.nnz:
             ratios = np.ravel(a[both.row, both.col]) / np.ravel(e[both.row, both.col])
             root = (len(matrices) - 1) * (1 if a is first else 2)
-            return ODD * float(np.median(ratios)) ** (1 / root)
+            return ODD * float(np.median(ratios) ** (1 / root))
     return ODD
 
 
