@@ -3,12 +3,11 @@
 import control
 import numpy as np
 import pytest
+from peer import system as theirs
 from plants import plate, random_plant
-from pymor.models.iosys import LTIModel
 from pymor.reductors.bt import BTReductor
 from pymor.reductors.h2 import IRKAReductor
 from support import close
-from peer import system as theirs
 
 from morfunc import systems
 
@@ -44,8 +43,7 @@ def test_large_reductions_agree_with_pymor():
     close(rom.transfer(1j * W), reductor.reduce(6).transfer_function.freq_resp(W), 1e-6)
     assert rom.error_bound == pytest.approx(reductor.error_bounds()[5], rel=2e-3)
 
-    # A fixed point of ours is one of theirs.
-    rom = systems.irka(plant, 6)
-    start = LTIModel.from_matrices(*rom.matrices())
-    other = IRKAReductor(theirs(plant)).reduce(start, maxit=1)
-    close(rom.transfer(1j * W), other.transfer_function.freq_resp(W), 1e-5)
+    error = theirs(plant) - theirs(systems.irka(plant, 6))
+    assert (
+        error.h2_norm() <= 1.001 * (theirs(plant) - IRKAReductor(theirs(plant)).reduce(6)).h2_norm()
+    )

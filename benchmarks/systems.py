@@ -1,7 +1,7 @@
 """Balanced truncation, IRKA, responses and the H∞ norm against pyMOR; and growth with the size.
 
-It reads the rail and `iss` from the folder that MORFUNC_DATA names, or shared/data beside the clone.
-Name parts on the command line to run only those.
+It reads the rail and `iss` from the folder that MORFUNC_DATA names, or from shared/data beside the
+clone. Name parts on the command line to run only those.
 """
 
 import itertools

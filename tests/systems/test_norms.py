@@ -286,6 +286,28 @@ def test_the_slowest_poles_of_a_large_system_come_with_their_multiplicity():
         poles(plant)
 
 
+@pytest.mark.parametrize(("b", "c"), [(1e11, 1), (1, 1e11)])
+def test_a_fast_pole_that_matters_is_no_penalty_row(b, c):
+    plant = LinearSystem([[-1, 1e-9], [1e-9, -1e11]], [1, b], [1, c])
+    assert h2_norm(plant) == pytest.approx((1e11 / 2) ** 0.5, rel=1e-6)
+    assert hinf_norm(plant) == pytest.approx(2, rel=1e-6)
+    rom = balanced_truncation(plant, size=2)
+    assert abs(rom.output() - plant.output()) <= rom.error_bound < 1e-2
+
+
+@pytest.mark.parametrize("support", ["massless", "penalty"])
+def test_the_supports_of_a_structure_change_nothing(support):
+    k, m = 1e4 * (2 * np.eye(9) - np.eye(9, k=1) - np.eye(9, k=-1)), np.eye(9)
+    plain = SecondOrderSystem(m[1:, 1:], 3 * m[1:, 1:], k[1:, 1:], np.ones(8), np.ones(8))
+    if support == "massless":
+        k[0], k[:, 0], m[0] = 0, 0, 0
+    k[0, 0] = 1e30
+    frame = SecondOrderSystem(m, 3 * m, k, np.r_[support == "penalty", np.ones(8)], np.ones(9))
+    close(hankel_values(frame), hankel_values(plain))
+    assert h2_norm(frame) == pytest.approx(h2_norm(plain))
+    close(*(balanced_truncation(f, size=3).transfer([1j, 90j]) for f in (frame, plain)), 1e-8)
+
+
 def test_a_parametric_system_needs_its_parameter():
     k = mf.Parameter("k", 1, 9)
     plant = LinearSystem(-k * np.eye(1), 1, 1)

@@ -35,6 +35,8 @@ class History(Record):
     criterion
         What a search measured: ``"estimate"``, the ``"output"`` bound, or the true ``"error"``.
         With an estimator that is not rigorous: ``"indicator"`` or ``"output indicator"``.
+        Of `irka`, the ``"defect"`` of its conditions; a balanced truncation's `error_bound` is a
+        ``"bound"`` or an ``"indicator"``.
     sizes, errors
         With ``sizes[i]`` vectors, the largest criterion on the training set was ``errors[i]``.
     selected

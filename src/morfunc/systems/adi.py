@@ -142,7 +142,7 @@ class Adi:
 
     def _solver(self, s: complex) -> Shifted | None:
         try:
-            return self.unstable.pencil.solver(s)
+            return self.unstable.pencil.solver(s, real=self._real)
         except PoleError:
             return None
 

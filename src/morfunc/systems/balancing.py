@@ -18,7 +18,7 @@ from morfunc.systems.lyapunov import Balance, accurate
 from morfunc.systems.pencil import PoleError
 from morfunc.systems.response import transfer
 from morfunc.systems.second_order_balancing import truncate_second_order
-from morfunc.systems.truncation import is_stable, residualized, stable_truncation
+from morfunc.systems.truncation import is_stable, residualized, rounding, stable_truncation
 from morfunc.vectors.array import concat
 
 S = TypeVar("S", bound=System)
@@ -172,7 +172,7 @@ def _first_order(form: Form, balance: Balance, target: Target, match_dc: bool) -
         basis=concat([balance.unstable_states, balance.lifted(trial)]),
         history=History("balanced_truncation", reason, criterion, singular_values=values),
     )
-    bound = float(bounds_of(balance)[kept])
+    bound = float(bounds_of(balance)[kept]) + rounding(small, at_rest(form))
     if match_dc and not balance.exact:
         with contextlib.suppress(PoleError):  # of an integrator, which is kept as it is
             point = np.array([at_rest(form) + 0j])

@@ -145,7 +145,7 @@ class Unstable:
         """Factorize a little to the right of a pole."""
         for step in 10.0 ** np.arange(-3 if point else -10, 1):
             s = point + step * (abs(point) or self._fastest)
-            if (solver := regular_solver(self.pencil, s, 1e11)) is not None:
+            if (solver := regular_solver(self.pencil, s, 1e11, real=self._real)) is not None:
                 return s, solver
         raise SolverError("s E - A is singular at every s: the equations are not independent")
 

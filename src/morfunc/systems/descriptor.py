@@ -22,13 +22,12 @@ from morfunc.operators.matrix import wrap_matrix
 from morfunc.solvers.factorization import Factorization
 from morfunc.solvers.scaling import equilibration, scaled
 from morfunc.systems.form import Form
+from morfunc.systems.penalty import only_rows, without_penalties
 from morfunc.systems.pencil import Pencil, Shifted, dense
 from morfunc.vectors.array import wrap
 
 #: A matrix with a larger condition number, whatever the units, is singular but for rounding.
 _SINGULAR = 1e13
-#: Rows whose own time constants are this many times shorter than all others are penalty rows.
-_GAP = 1e9
 #: The most rows of `E` that are searched together for dependent ones.
 _LARGEST_BLOCK = 3000
 
@@ -51,15 +50,15 @@ class Standard(NamedTuple):
 class Descriptor:
     """A first-order form of index 0 or 1, with matrices and without parameters."""
 
-    def __init__(self, form: Form, purpose: str) -> None:
+    def __init__(self, form: Form, purpose: str, *, penalties: bool = True) -> None:
+        form = without_penalties(form, purpose) if penalties else form
         self.original = form = form.first_order
         minus_a, e = form.matrices(purpose)
         a, b = -minus_a, form.b.data
-        e, b = (e, b) if form.dt else _without_penalty_rows(a, e, b)
         solver = _mixed_solver(a, e)
         if solver is None:
             combine, dependent = _row_combinations(e)
-            a, b, e = combine @ a, combine @ b, _rows(~dependent, combine @ e)
+            a, b, e = combine @ a, combine @ b, only_rows(~dependent, combine @ e)
             solver = _mixed_solver(a, e) if dependent.any() else None
             self.combination: Matrix | None = combine
         else:
@@ -85,13 +84,13 @@ class Descriptor:
     @cached
     def direct(self) -> Array:
         """The share of each unit input in the states, of shape ``(n, inputs)``."""
-        loads = _rows(self.algebraic, self._b)
+        loads = only_rows(self.algebraic, self._b)
         return -self.solve(loads) if loads.any() else loads
 
     @cached
     def b(self) -> Array:
         """What drives the true states, with zeros in the algebraic rows."""
-        return np.asarray(_rows(~self.algebraic, self._b + self.a @ self.direct))
+        return np.asarray(only_rows(~self.algebraic, self._b + self.a @ self.direct))
 
     @cached
     def d(self) -> Array:
@@ -99,7 +98,7 @@ class Descriptor:
         if not self.direct.any():
             return self.original.d
         d = self.original.d + self.original.c[0].data.conj().T @ self.direct
-        mixed = abs(self.e + _rows(self.algebraic, self.a))
+        mixed = abs(self.e + only_rows(self.algebraic, self.a))
         noise = abs(self.original.d) + abs(self._duals).T @ (mixed @ abs(self.direct))
         return np.where(abs(d) > 1e3 * EPS * noise, d, 0)
 
@@ -123,7 +122,7 @@ class Descriptor:
         if self.algebraic.any() and w.size:
             # The algebraic rows cancel what the others read of the algebraic states.
             loads = wrap(self.original.pencil.space, self.a.conj().T @ full)
-            full = full - _rows(self.algebraic, np.asarray(self._solver.solve_adjoint(loads)))
+            full = full - only_rows(self.algebraic, np.asarray(self._solver.solve_adjoint(loads)))
         return full if self.combination is None else self.combination.conj().T @ full
 
     def embedded(self, z: Array) -> Array:
@@ -140,54 +139,25 @@ class Descriptor:
         return Standard((self.a @ states)[kept], self.b[kept], c, self.d, states)
 
 
-def _rows(mask: Array, matrix: Matrix) -> Matrix:
-    """Return a copy with zeros in all other rows."""
-    result = scipy.sparse.diags_array(mask * 1.0, format="csr") @ matrix
-    if scipy.sparse.issparse(result):
-        result.eliminate_zeros()
-    return result
-
-
 def _zero_rows(matrix: Matrix) -> Array:
     return np.asarray(abs(matrix) @ np.ones(matrix.shape[1]) == 0)
 
 
 def _mixed_solver(a: Matrix, e: Matrix) -> Shifted | None:
     """Factorize `S`, unless it is singular."""
-    return regular_solver(Pencil([wrap_matrix(e + _rows(_zero_rows(e), a))]), 0.0)
+    return regular_solver(Pencil([wrap_matrix(e + only_rows(_zero_rows(e), a))]), 0.0)
 
 
-def regular_solver(pencil: Pencil, s: complex, limit: float = _SINGULAR) -> Shifted | None:
+def regular_solver(
+    pencil: Pencil, s: complex, limit: float = _SINGULAR, *, real: bool = False
+) -> Shifted | None:
     """Factorize at `s`, unless the condition number there is above a limit."""
     try:
-        found = pencil.solver(s)
+        found = pencil.solver(s, real=real)
     except SolverError:
         return None
     doubtful = isinstance(found.solve, Factorization) and found.solve.trial.condition > limit
     return None if doubtful else found
-
-
-def _without_penalty_rows(a: Matrix, e: Matrix, b: Array) -> tuple[Matrix, Array]:
-    """Return `e` with zeros in the rows of unknowns that a huge diagonal entry of `a` holds.
-
-    Their poles are so fast that the others would drown in their round-off. Ordinary loads in
-    those rows move nothing, and are taken out of `b`.
-    """
-    pivots, masses = abs(a.diagonal()), abs(e.diagonal())
-    with np.errstate(all="ignore"):
-        rates = np.where(masses > 0, pivots / masses, 0)
-        # Those of the pairs of neighbours, which do not depend on units either.
-        off = scipy.sparse.coo_array(abs(a))
-        i, j = (index[off.row != off.col] for index in (off.row, off.col))
-        pairs = np.ravel(abs(a[i, j]) * abs(a[j, i])) if len(i) else np.zeros(0)
-        pairs = np.sqrt(pairs / masses[i] / masses[j])
-    fastest = pairs[np.isfinite(pairs)].max(initial=0)
-    penalty = (rates > _GAP * fastest) & (fastest > 0)
-    if not penalty.any() or rates[penalty].min() <= _GAP * rates[~penalty].max(initial=0):
-        return e, b
-    moves = abs(b) / np.where(pivots + masses > 0, pivots + fastest * masses, np.inf)[:, None]
-    idle = penalty[:, None] & (_GAP * moves < moves.max(axis=0))
-    return _rows(~penalty, e), np.where(idle, 0, b)
 
 
 def _row_combinations(e: Matrix) -> tuple[Matrix, Array]:

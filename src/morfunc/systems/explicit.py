@@ -59,7 +59,7 @@ def descriptor_of(form: Form, purpose: str, step: float) -> Descriptor:
         rates, masses = (abs(m.diagonal()[found.algebraic]) for m in form.matrices(purpose))
         if form.dt or (rates >= _INSTANT / step * masses).all():
             return found
-    return Descriptor(form.with_(dt=1.0), purpose)  # In discrete time, no row is a penalty row.
+    return Descriptor(form, purpose, penalties=False)
 
 
 def inertia_of(form: Form, purpose: str, step: float) -> Inertia:

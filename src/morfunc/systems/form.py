@@ -49,20 +49,25 @@ class Form(Record):
 
     @cached
     def first_order(self) -> Form:
-        """The same system in the state ``(x, x')``, if it is of second order."""
+        """The same system in the state ``(x, x')``, if it is of second order.
+
+        Velocities that nothing reads are zero in that state, as they would raise its index.
+        """
         if len(self.left) == 2:
             return self
         (k, d, m), one = self.left, IdentityOperator(self.inputs.range)
-        p, count = self.feedthrough.range.dim, self.inputs.source.dim
         position, velocity = (*self.outputs, multiple(0, self.outputs[0]))[:2]
-        return _FirstOrder(
-            (joined([[None, multiple(-1, one)], [k, d]]), joined([[one, None], [None, m]])),
+        read = _read_columns([d, m, velocity])
+        rates = one if read.all() else MatrixOperator(scipy.sparse.diags_array(read * 1.0))
+        parts = (
+            (joined([[None, multiple(-1, one)], [k, d]]), joined([[rates, None], [None, m]])),
             joined([[multiple(0, self.inputs)], [self.inputs]]),
             (joined([[position, velocity]]),),
-            self.feedthrough if p and count else zero(p, count),
+            self.feedthrough,
             self.dt,
-            second=self.with_(),  # A copy, as a cycle would keep factorizations alive.
         )
+        # It gets a copy of this form, as a cycle would keep factorizations alive.
+        return _FirstOrder(*parts, second=self.with_()) if read.all() else Form(*parts)
 
     def at(self, mu: Mu) -> Form:
         """Return the form at one parameter. The last one is kept, with all that it has cached."""
@@ -140,6 +145,16 @@ class _FirstOrder(Form):
         return plain.with_(**changes)
 
 
+def _read_columns(operators: Sequence[Operator]) -> Array:
+    """Tell which entries of an argument matter to some term. All may, if one shows no matrix."""
+    terms = [term for operator in operators for _, term in expand(operator)]
+    read = np.zeros(operators[0].source.dim, bool)
+    for term in terms:
+        matrix = matrix_or_none(assemble(term, NO_MU)) if is_constant(term) else None
+        read |= True if matrix is None else np.ones(matrix.shape[0]) @ abs(matrix) > 0
+    return read
+
+
 def _real_if_possible(v: Vectors) -> Vectors:
     if not isinstance(v.space, NumpySpace):
         return v
@@ -174,6 +189,12 @@ def simplest(operator: Operator) -> Operator:
 def multiple(factor: float, operator: Operator) -> Operator:
     if factor == -1 and (matrix := matrix_or_none(operator)) is not None:
         return MatrixOperator(-matrix, solver=getattr(operator, "solver", None))
+    if (
+        not factor
+        and isinstance(operator.source, NumpySpace)
+        and isinstance(operator.range, NumpySpace)
+    ):
+        return zero(operator.range.dim, operator.source.dim)
     return simplest(from_terms(Term(factor * c, term) for c, term in expand(operator)))
 
 

@@ -162,13 +162,14 @@ def _projected(form: Form, trial: Vectors, test: Vectors) -> Small:
 
 def balances(form: Form, purpose: str) -> Iterator[Balance]:
     """Yield ever more accurate Gramians; take them until what is `missing` is small enough."""
-    form = form.first_order
     system = Descriptor(form, purpose) if form.pencil.matrices is not None else None
     # Cayley's transform would turn algebraic equations into unstable poles.
-    suits = system is None or (form.pencil.sparse and not (form.dt and system.algebraic.any()))
+    suits = system is None or (
+        system.original.pencil.sparse and not (form.dt and system.algebraic.any())
+    )
     if system is None or (suits and system.order > _DENSE):
         try:
-            yield from _low_rank(form if system is None else system.proper)
+            yield from _low_rank(form.first_order if system is None else system.proper)
         except NotConverged:
             if system is None or system.order > LARGEST_DENSE:
                 raise

@@ -121,7 +121,8 @@ def _peak(form: Form, balance: Balance) -> tuple[float, float]:
         (a, b, c), d = _continuous(Small(a, b, c), d)
     gain, frequency = largest_gain(a, b, c, d)
     frequency = 2 * np.arctan(frequency) / dt if dt else frequency
-    if not balance.exact and np.isfinite(frequency):
+    # The system itself is more accurate than its balanced states, unless poles cancel in it.
+    if np.isfinite(frequency) and not (balance.stable and len(balance.unstable.a)):
         point = np.exp(1j * frequency * dt) if dt else 1j * frequency
         with contextlib.suppress(PoleError):  # of a hidden state
             gain = float(np.linalg.norm(transfer(form, np.array([point]))[0], 2))

@@ -34,6 +34,8 @@ from morfunc.vectors.array import Vectors, wrap
 
 #: A matrix of up to this size, or with this share of entries, is quicker to solve as a dense one.
 _SMALL, _FULL = 100, 0.15
+#: A row of a 3-D mesh has at least about so many entries.
+_STENCIL = 6
 #: Mirrored entries that differ by this fraction of their diagonal entries count as equal.
 _SYMMETRIC = 64 * EPS
 #: A real point this near to ``|s|`` preconditions well, and is off the round numbers of poles.
@@ -167,7 +169,12 @@ class Pencil:
 
     @cached
     def _solid(self) -> bool:
-        return self.sparse and Front.of(sum(map(abs, self.matrices or ()))).solid
+        """Whether it comes from a 3-D mesh. A network can be as wide, and yet fills in little."""
+        if not self.sparse:
+            return False
+        pattern = scipy.sparse.csr_array(sum(map(abs, self.matrices or ())))
+        meshed = pattern.nnz >= _STENCIL * self.space.dim
+        return bool(meshed and (pattern.diagonal() > 0).mean() > 0.5 and Front.of(pattern).solid)
 
     def _inverse(self, operator: Operator) -> Solve:
         if not self._direct:

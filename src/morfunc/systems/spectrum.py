@@ -44,12 +44,13 @@ def poles(plant: System, mu: Any = None, *, size: int | None = None, near: compl
     >>> poles(SecondOrderSystem(1, 2, 5, 1, 1)).round(9)
     array([-1.+2.j, -1.-2.j])
     """
-    form, (point,) = form_of(fixed(plant, mu, "poles")).first_order, as_points(near, "near")
+    whole, (point,) = form_of(fixed(plant, mu, "poles")), as_points(near, "near")
+    form = whole.first_order
     count, dim = None if size is None else as_count(size, "size", minimum=1), form.pencil.space.dim
     if count is not None and 2 * count < dim - 4 and (dim > _LARGE or form.pencil.matrices is None):
         found = _nearest(form, count, point)
     else:
-        found = _all(form).astype(complex)
+        found = _all(whole).astype(complex)
     found = found[np.argsort(abs(found - point), kind="stable")][:count]
     return found[np.lexsort((-found.imag, -abs(found) if form.dt else -found.real))]
 
@@ -58,11 +59,11 @@ def _all(form: Form) -> Array:
     try:
         system = Descriptor(form, "poles")
     except HigherIndex:
-        _require_few(form.pencil.space.dim)
-        minus_a, e = map(dense, form.matrices("poles"))
+        _require_few(form.first_order.pencil.space.dim)
+        minus_a, e = map(dense, form.first_order.matrices("poles"))
         return _of_higher_index(-minus_a, e)
     _require_few(system.order)
-    if system.order > _LARGE and form.pencil.hermitian and not system.algebraic.any():
+    if system.order > _LARGE and system.original.pencil.hermitian and not system.algebraic.any():
         with contextlib.suppress(np.linalg.LinAlgError):  # unless E is definite
             return np.asarray(scipy.linalg.eigvalsh(dense(system.a), dense(system.e)))
     return Schur(system).poles

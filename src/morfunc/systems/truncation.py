@@ -30,6 +30,13 @@ def stable_truncation(balance: Balance, size: int) -> tuple[Small, Vectors]:
     return Small(a[:size, :size], b[:size], c[:, :size]), trial[:size]
 
 
+def rounding(system: Small, at: float) -> float:
+    """Bound what rounding `a` does at a point. It shows where slow and fast poles share states."""
+    (a, b, c), shifted = system, at * np.eye(len(system.a)) - system.a
+    states, duals = np.linalg.solve(shifted, b), np.linalg.solve(shifted.T, c.T)
+    return 16 * EPS * float(np.linalg.norm(abs(duals).T @ abs(a) @ abs(states)))
+
+
 def residualized(
     system: Small, trial: Vectors, size: int, at: float
 ) -> tuple[Small, Array, Vectors]:
