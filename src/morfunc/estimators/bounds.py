@@ -17,6 +17,8 @@ from morfunc.parameters.samples import Samples, flat_array, wrap_samples
 from morfunc.parameters.scalar import as_scalar
 from morfunc.parameters.space import ParameterSpace, inside_box
 
+#: The value of a coercivity bound where none is proved.
+UNPROVED = float(np.finfo(float).min)
 #: The round-off of an output, relative to its dual norm times the norm of the solution.
 _ROUNDING = 64 * EPS
 #: The round-off of storing a solution and of reconstructing it, relative to its norm.
@@ -157,7 +159,7 @@ def coercivity_at(coercivity: Expression, samples: Samples, everywhere: bool) ->
     if not alpha.all():
         first = samples[int(alpha.argmin()) :][:1]
         value = evaluate(coercivity, first)[0]
-        found = "none is proved there" if value == np.finfo(float).min else f"is {value}"
+        found = "none is proved there" if value == UNPROVED else f"is {value}"
         raise CertificationError(
             f"no error bound at mu = {first[0]}: the coercivity bound must be "
             f"positive and finite, but {found}"

@@ -18,6 +18,7 @@ import scipy.sparse
 
 from morfunc._base.checks import Array, Matrix, read_only
 from morfunc._base.record import cached, record
+from morfunc.estimators.bounds import UNPROVED
 from morfunc.estimators.constraints import ConstraintBound
 from morfunc.estimators.edges import Graph, graph_of, splitting
 from morfunc.estimators.enclosure import Enclosure, enclose, least
@@ -64,7 +65,7 @@ class LocalBound(Expression):
 
     def _evaluate(self, values: Mapping[str, Array]) -> Array:
         bounds = where_real(self.lower, self.thetas, self.parameters, values)
-        return np.maximum(bounds, np.finfo(float).min)
+        return np.maximum(bounds, UNPROVED)
 
     def lower(self, thetas: Array) -> Array:
         """Return the bound for each row of coefficients; ``-inf`` where nothing is proved."""
