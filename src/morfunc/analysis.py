@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import contextlib
 import functools
-import time
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from typing import Any, Protocol
@@ -14,18 +12,18 @@ import numpy as np
 from morfunc._base.checks import Array, as_count, describe, read_only, supports
 from morfunc._base.pools import running
 from morfunc._base.progress import ProgressOption, reporting
-from morfunc._base.record import Record, cached, record
-from morfunc.errors import CertificationError, InputError, InputTypeError, SolverError
-from morfunc.models.batch import OneByOne, batch_of, estimates_of, require_own
+from morfunc._base.record import Record, record
+from morfunc.comparison import Truncations, compare_outputs, compare_states
+from morfunc.errors import InputError, InputTypeError
+from morfunc.models.batch import estimates_of, require_own
+from morfunc.models.judging import is_judged_by_outputs
 from morfunc.models.parts import as_products
-from morfunc.models.reduced import count_lifts, in_space
+from morfunc.models.reduced import count_lifts
 from morfunc.models.statement import equations_of, product_of
-from morfunc.operators.fixed import jacobian
-from morfunc.parameters.samples import Mu, Samples, as_batch, flat_slices
+from morfunc.parameters.samples import Samples, flat_slices
 from morfunc.parameters.space import as_parameter_space
-from morfunc.protocols import Model, Operator, Reduced, SupportsOutput
+from morfunc.protocols import Model, Reduced
 from morfunc.reduction.snapshots import Training, training_samples
-from morfunc.vectors.array import Vectors, as_vectors, owned, vectors
 
 #: How many sizes are looked at by default.
 _SIZES = 10
@@ -40,17 +38,9 @@ _COLUMNS = [
     "times",
 ]
 
-Norms = Mapping[str, Operator | None]
-
 
 class _ShowsProducts(Protocol):
     products: Mapping[str, Any]
-
-
-class _JudgedByOutputs(Protocol):
-    """A model whose error, and whose `estimate`, is that of its outputs; as a system's is."""
-
-    judged_by_outputs: bool
 
 
 class _AtPoints(Protocol):
@@ -188,7 +178,7 @@ def error_analysis(
     >>> analysis.errors.shape, bool(analysis.effectivities.min() >= 1)
     ((2, 5), True)
     """
-    by_outputs = supports(rom, _JudgedByOutputs) and rom.judged_by_outputs
+    by_outputs = is_judged_by_outputs(rom)
     if not supports(rom, Reduced) or (rom.basis is None and not by_outputs):
         raise InputTypeError(
             f"expected first a ReducedModel with its basis, or what morfunc.protocols.Reduced "
@@ -209,8 +199,8 @@ def error_analysis(
     named = as_products(own if products is None else products, fom.space)
     norms = {"errors": product_of(fom)} | {f"errors {name}": product for name, product in named}
     estimated = estimates_of(rom, points[0], outputs=True)
-    compare = _compare_outputs if by_outputs else _compare
-    task = functools.partial(compare, _Truncations(rom, tuple(chosen)), fom, norms, estimated)
+    compare = compare_outputs if by_outputs else compare_states
+    task = functools.partial(compare, Truncations(rom, tuple(chosen)), fom, norms, estimated)
     results = []
     with (
         reporting(progress, "error_analysis", len(points)) as report,
@@ -233,116 +223,8 @@ def error_analysis(
 def _has_points(rom: Reduced, fom: Model) -> bool:
     """Tell whether two systems are looked at for the same points of their transfer functions."""
     points = (model.s.tolist() if supports(model, _AtPoints) else None for model in (rom, fom))
-    return supports(fom, _JudgedByOutputs) and next(points) == next(points)
+    return is_judged_by_outputs(fom) and next(points) == next(points)
 
 
 def _has_space(rom: Reduced, fom: Model) -> bool:
     return rom.basis is not None and rom.basis.space.dim == fom.space.dim
-
-
-@record
-class _Truncations(Record):
-    """They share one basis, on a worker too."""
-
-    rom: Reduced
-    sizes: tuple[int, ...]
-
-    def __attrs_post_init__(self) -> None:
-        _ = self.roms  # A size that does not fit is an error before any solve.
-
-    @cached
-    def roms(self) -> list[Reduced]:
-        return [self.rom.truncate(size) for size in self.sizes]
-
-
-def _compare(
-    truncations: _Truncations, fom: Model, norms: Norms, estimated: set[str], mu: Mu
-) -> tuple[float, list[dict[str, float]]]:
-    """Return the time of the full solve, and a row of the table for each size."""
-    batch, roms, start = batch_of(fom), truncations.roms, time.perf_counter()
-    # A black box solves anew for its outputs, which is no part of the time of a solve.
-    full = batch.evaluate(
-        as_batch(mu), {"solutions", *["outputs"] * (not isinstance(batch, OneByOne))}, 1
-    )
-    seconds, u = time.perf_counter() - start, full["solutions"]
-    if "outputs" not in full and supports(fom, SupportsOutput):
-        full = batch.evaluate(as_batch(mu), {"outputs"}, 1)
-    rows, size = [], _norm(u, norms["errors"])
-    for rom in roms:
-        row = dict.fromkeys([*norms, *estimated & {"estimates"}, "conditions"], np.inf)
-        try:
-            row |= _measure(rom, mu, u, full.get("outputs", np.zeros(0)), norms, estimated)
-        except SolverError:
-            row["times"] = 0.0
-        row["relative_errors"] = _ratio(row["errors"], size, 0)
-        if "estimates" in row:
-            row["effectivities"] = _ratio(row["estimates"], row["errors"], 1)
-        rows.append(row)
-    return seconds, rows
-
-
-def _compare_outputs(
-    truncations: _Truncations, fom: Model, norms: Norms, estimated: set[str], mu: Mu
-) -> tuple[float, list[dict[str, float]]]:
-    """Do what `_compare` does, for a model that is judged by its outputs."""
-
-    def timed(model: Model) -> tuple[Array, float]:
-        start = time.perf_counter()
-        found = batch_of(model).evaluate(as_batch(mu), {"outputs"}, 1)["outputs"]
-        return found, time.perf_counter() - start
-
-    (full, seconds), rows = timed(fom), []
-    for rom in truncations.roms:
-        row = dict.fromkeys(["errors", "output_errors", *estimated], np.inf)
-        row |= {"times": 0.0, "conditions": np.nan}
-        # A truncation may have a pole at one of the points, or have lost its bound.
-        with contextlib.suppress(SolverError, CertificationError):
-            outputs, row["times"] = timed(rom)
-            if outputs.shape != full.shape:
-                raise InputError(f"{rom!r} is not a reduction of {describe(fom)}")
-            errors = abs(outputs - full).ravel()
-            row |= {"errors": np.hypot.reduce(errors), "output_errors": errors.max(initial=0)}
-            found = batch_of(rom).evaluate(as_batch(mu), estimated, 1)
-            row |= {name: found[name].max(initial=0) for name in estimated}
-        row["relative_errors"] = _ratio(row["errors"], np.hypot.reduce(abs(full).ravel()), 0)
-        if "estimates" in row:
-            row["effectivities"] = _ratio(row["estimates"], row["errors"], 1)
-        rows.append(row)
-    return seconds, rows
-
-
-def _measure(
-    rom: Reduced, mu: Mu, u: Vectors, outputs: Array, norms: Norms, estimated: set[str]
-) -> dict[str, float]:
-    # This also lays the model out, which is no part of the time of a solve.
-    reduced = owned(rom.solve(mu), rom.space, "the reduced solution")
-    start = time.perf_counter()
-    rom.solve(mu)
-    row = {"times": time.perf_counter() - start, "conditions": _condition(rom, reduced, mu)}
-    error = u - in_space(as_vectors(rom.reconstruct(reduced)), u.space)
-    row |= {name: _norm(error, product) for name, product in norms.items()}
-    found = batch_of(rom).evaluate(as_batch(mu), {"outputs", *estimated}, 1)
-    if "estimates" in estimated:
-        row["estimates"] = found["estimates"][0]
-    if outputs.size and found["outputs"].size:
-        row["output_errors"] = abs(outputs - found["outputs"]).max()
-        if "output_estimates" in estimated:
-            row["output_estimates"] = found["output_estimates"].max()
-    return row
-
-
-def _condition(rom: Reduced, u: Vectors, mu: Mu) -> float:
-    if (parts := equations_of(rom)) is None:
-        return np.nan
-    operator = jacobian(parts["operator"], u[-1], parts.at_states(as_batch(mu))[-1])
-    operator = parts.stated.interior(operator)
-    matrix = operator.apply(vectors(np.eye(operator.source.dim))).data
-    return float(np.linalg.cond(matrix)) if matrix.size else 1.0
-
-
-def _norm(u: Vectors, product: Operator | None) -> float:
-    return float(np.hypot.reduce(u.norm(product)))
-
-
-def _ratio(a: float, b: float, both_zero: float) -> float:
-    return a / b if 0 < b < np.inf else both_zero if a == b == 0 else np.inf

@@ -16,6 +16,7 @@ from morfunc.operators.matrix import ColumnOperator
 from morfunc.systems import LinearSystem, SecondOrderSystem, frequency_greedy
 
 K = mf.Parameter("k", 0.1, 10, scale="log")
+WIDE = mf.Parameter("k", 1e-6, 1e2, size=2, scale="log")
 S = 1j * np.r_[0, np.geomspace(1e-2, 1e3, 25)]
 FEW = [0.1, 1, 10]
 
@@ -56,6 +57,14 @@ def chain(a, b, n=60, free=False):
     k, m = 1e9 * laplacian(n).toarray(), 1e-2 * np.eye(n)
     k[[0, -1], [0, -1]] -= 1e9 * free
     return SecondOrderSystem(m, a * m + b * k if a or b else None, k, np.eye(n)[7], np.eye(n)[[20]])
+
+
+def layers(n=48, wind=0):
+    """Return a rod with two inclusions of any conductivity."""
+    slopes, material = n * np.diff(np.eye(n + 1), axis=0)[:, 1:], np.arange(n) * 5 // n
+    a = [-d.T @ d for d in (slopes[material % 2 == 0], *(slopes[material == q] for q in (1, 3)))]
+    a[0] += wind * (np.eye(n, k=1) - np.eye(n, k=-1)) - 10 * np.diag(material % 2 == 0)
+    return LinearSystem(mf.affine([1, *WIDE], a), np.eye(n)[-1], np.eye(n)[[n // 2, -1]])
 
 
 @pytest.fixture(scope="module")
@@ -104,7 +113,7 @@ def test_boundary_rows_keep_the_bound(ends):
     check(plant, rom, S, 1, 0.05, plant.transfer(S, 1))
     a = rom.matrices(2)[0]
     assert "input" in ends or np.array_equal(a, a.T)
-    assert rom.truncate(0).certified == ("input" not in ends)
+    check(plant, rom.truncate(0), S, 0.3, expected=plant.transfer(S, 0.3))
 
 
 @pytest.mark.parametrize(
@@ -118,8 +127,8 @@ def test_no_light_resonance_is_missed(frame, certified):
     assert rom.certified == certified
     assert rom.history.criterion == ("estimate" if certified else "indicator")
     assert rom.size < 30
-    for s in 1j * peaks[(peaks > 1e3) & (peaks < 1e5), None]:
-        check(frame, rom, s, rtol=1e-2)
+    s = 1j * np.r_[1e3, peaks[(peaks > 1e3) & (peaks < 1e5)]]
+    check(frame, rom, s, rtol=1e-4)
 
 
 def test_an_undamped_structure_keeps_its_frequencies():
@@ -127,6 +136,65 @@ def test_an_undamped_structure_keeps_its_frequencies():
     assert rom.D is None
     assert not rom.certified
     check(frame, rom, 1j * np.linspace(0, 1e5, 20), rtol=1e-4)
+
+
+@pytest.mark.slow
+@settings(max_examples=6)
+@given(st.integers(0, 999), st.integers(1, 24), st.sampled_from([0, 3]), st.booleans())
+def test_the_bound_holds_across_any_contrast(seed, size, wind, complex_):
+    plant = layers(wind=wind)
+    plant = plant.with_(B=(1 + 1j) * plant.B) if complex_ else plant
+    rom = frequency_greedy(plant, (0, 10), plant.parameters.grid(2), size=size)
+    assert len(rom.estimator.regions) == 2
+    for mu in [*plant.parameters.grid(2), *plant.parameters.random(3, seed=seed)]:
+        check(plant, rom, S, mu)
+
+
+def test_a_stiff_inclusion_is_not_charged_as_a_soft_one(tmp_path):
+    plant = layers()
+    rom = frequency_greedy(plant, (0, 0), [[1e-6, 1e-6], [1e-6, 1]], size=3)
+    error = abs(rom.output([1, 1]) - plant.output([1, 1])).max()
+    assert error <= rom.estimate_output([1, 1]).max() <= 1e3 * error
+    mf.save(rom, tmp_path / "rom")
+    assert mf.load(tmp_path / "rom") == rom
+
+
+@pytest.mark.slow
+def test_a_hopeless_bound_gives_way_to_true_errors(monkeypatch):
+    monkeypatch.setattr("morfunc.systems.gauge._PATIENCE", 2)
+    plant = layers(200)
+    # With a trace of the matrix in the inclusions, they are no regions.
+    plant = plant.with_(A=plant.A + mf.affine([-1e-9], [laplacian(200)]))
+    with pytest.warns(MorfuncWarning, match="bound stalled"):
+        rom = frequency_greedy(plant, (0, 10), plant.parameters.grid(3), rtol=1e-3)
+    assert (rom.certified, rom.history.criterion) == (True, "error")
+    for mu in plant.parameters.random(3, seed=1):
+        check(plant, rom, 1j * np.array([0, 0.1, 10]), mu, 2e-3)
+
+
+def test_the_size_is_near_the_least_that_meets_the_tolerance():
+    rom = frequency_greedy(plant := plate(9), (0, 1e3), rtol=1e-3)
+    assert rom.size < rom.estimator.stack.size
+    assert rom.history.sizes[-1] == rom.size == len(rom.basis)
+    check(plant, rom, S, rtol=1e-3)
+    with pytest.raises(AssertionError):
+        check(plant, rom.truncate(rom.size - 2), S, rtol=1e-3)
+
+
+def test_an_unstable_result_warns_unless_the_plant_is_unstable():
+    plant = LinearSystem([[1, 2], [-2, -2]], [[0], [1]], [[1, 0]])
+    with pytest.warns(MorfuncWarning, match="unstable poles, though the plant has none"):
+        rom = frequency_greedy(plant, (0, 1), size=1)
+    assert mf.systems.poles(rom).real.max() > 0
+    frequency_greedy(plant.with_(A=-plant.A), (0, 1), size=1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("view", [lambda system: system, lambda system: system.response(S[::13])])
+def test_systems_and_their_responses_keep_the_laws_of_models(view):
+    rom = frequency_greedy(frame := chain(1, 0, n=24), (1e3, 1e5), size=6)
+    assert "output" in mf.testing.check_model(view(frame))
+    assert {"output", "error_bounds"} <= {*mf.testing.check_model(view(rom), full=view(frame))}
 
 
 def test_discrete_time_has_an_indicator():
@@ -224,6 +292,7 @@ def test_a_saved_system_keeps_its_bound_without_its_basis(reduced, tmp_path):
 def test_public_models_meet_the_tolerance(data_folder, name, band, certified):
     rom = frequency_greedy(plant := from_file(data_folder, name), band, rtol=1e-3)
     assert rom.certified == certified
+    assert rom.size < 40
     s = 1j * np.linspace(*band, 500 if name == "iss" else 7)
     check(plant, rom, s, rtol=1e-3, expected=plant.transfer(s))
 
@@ -234,7 +303,11 @@ def test_the_cookie_problem_is_certified(data_folder):
     k = mf.Parameter("k", 1e-6, 1e2, size=4, scale="log")
     a = mf.affine([1, *k], [parts[f"A{q}"] for q in range(5)])
     plant = LinearSystem(a, parts["B"], parts["C"], E=parts["E"])
-    rom, s = frequency_greedy(plant, (0, 1), k_points := [[1, 1, 1, 1]], size=16), S[:9:4]
-    assert rom.certified
-    np.testing.assert_allclose(rom.output(k_points[0]).ravel(), [0.7, 0.3, 0.3, 0.7], rtol=1e-6)
-    check(plant, rom, s, mu := [1e-6, 1e-2, 1, 100], expected=plant.transfer(s, mu))
+    rom, s = frequency_greedy(plant, (0, 0), rtol=1e-3), S[:1]
+    assert (rom.certified, rom.history.criterion) == (True, "estimate")
+    assert rom.size < 70
+    np.testing.assert_allclose(rom.output([1, 1, 1, 1]).ravel(), [0.7, 0.3, 0.3, 0.7], atol=1e-3)
+    for mu in [[1e-6, 1e-2, 1, 100], *plant.parameters.random(4, seed=7)]:
+        check(plant, rom, s, mu, 1e-3, plant.transfer(s, mu))
+        assert rom.estimate(mu) < 2e-3
+    check(plant, rom, S[::9], mu, expected=plant.transfer(S[::9], mu))

@@ -14,6 +14,7 @@ from morfunc.systems.base import System
 from morfunc.systems.estimator import ResponseEstimator, Stability
 from morfunc.systems.linear import LinearSystem
 from morfunc.systems.second_order import SecondOrderSystem
+from morfunc.systems.stack import Polynomial
 from morfunc.systems.view import Response
 
 #: Bounds are tried on a system with up to this many numbers in a matrix.
@@ -29,7 +30,10 @@ def without_basis(model: Model) -> Model:
 
 def _try_bounds(system: System) -> None:
     """Arrays that do not fit together are an error now, not later."""
-    if system.estimator and max(system.size**2, system.parameters.dimension) <= _MAX_TRIAL:
+    if (
+        system.estimator
+        and max(system.estimator.stack.size**2, system.parameters.dimension) <= _MAX_TRIAL
+    ):
         with contextlib.suppress(MorfuncError):
             system.estimate_transfer(0, system.parameters.grid(1))
 
@@ -48,5 +52,6 @@ SYSTEM_KINDS: dict[str, Kind] = {
             "safety": Annotated[float, lambda factor: 0 < factor < np.inf],
         },
     ),
+    "polynomial": Kind(Polynomial, {"powers": numbers(1, "iu"), "matrices": numbers(3)}),
     "stability": Kind(Stability),
 }

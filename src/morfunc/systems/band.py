@@ -7,18 +7,21 @@ import numpy as np
 from morfunc._base.checks import as_count, as_tolerance, describe, warn
 from morfunc._base.progress import ProgressOption, reporting
 from morfunc.errors import AbilityError, InputError
+from morfunc.models.history import History
 from morfunc.operators.base import is_constant
 from morfunc.parameters.samples import Samples
 from morfunc.parameters.space import ParameterSpace
 from morfunc.reduction.snapshots import Training, training_samples
 from morfunc.systems.band_search import BandSearch
-from morfunc.systems.base import S, as_system, form_of
+from morfunc.systems.base import S, System, as_system, form_of
 from morfunc.systems.frequencies import Band
-from morfunc.systems.stack import groups_of
+from morfunc.systems.stack import groups_of, stack_of
 
 _DEFAULT_RTOL = 1e-4
 #: The default training set has this many points, and the corners if they are no more.
 _SAMPLES = 64
+#: The poles of a plant are computed up to this size, to see if it is unstable itself.
+_DENSE = 300
 
 
 def frequency_greedy(
@@ -38,15 +41,19 @@ def frequency_greedy(
     order. The estimate is the product of their residuals over a stability constant; the result
     offers it as ``estimate_transfer``.
 
+    Once `rtol` is met, a POD trims the system to the fewest states that still meet it. The estimate
+    is then the distance from the untrimmed system, which the result keeps, plus that of the latter.
+
     It is a bound, and the result is ``certified``, in continuous time if
 
     - `E` is Hermitian, and `morfunc.certify` can show that ``-A`` is coercive; or
     - `M`, `D` and `K` are Hermitian, and it can show that of `D` and of `K`.
 
     Otherwise it is an indicator, and ``history.criterion`` says so. Then the result can also be
-    unstable, since only the band is looked at. If the solves show that the indicator says nothing,
-    as for a circuit of higher index, the search goes on with true errors, which cost a solve at
-    each point; the criterion is then ``"error"``.
+    unstable, which warns unless the plant is seen to be so. If the solves show that the estimate
+    says nothing, as for a circuit of higher index, the search goes on with true errors, which cost
+    a solve at each point; the criterion is then ``"error"``. If the estimate was a bound, it stays
+    one, and a warning says that it is far above `rtol`.
 
     Parameters
     ----------
@@ -57,7 +64,7 @@ def frequency_greedy(
     training
         The parameters; by default the corners and 64 quasi-random ones.
     size
-        The most states.
+        The most states, before trimming too.
     rtol
         Stop when, at each parameter, the Frobenius norm of the estimate is at most `rtol` times the
         peak of ``‖G(iω)‖₂`` over the band at that parameter. This is checked on random frequencies
@@ -99,17 +106,36 @@ def frequency_greedy(
                 f"size must exceed {search.basis.lifts}, since that many states carry the inputs "
                 f"on boundary rows; got {size}"
             )
-        history = search.run(most, goal, report)
+        rom = search.run(most, goal, report)
+    _warn_of_doubts(plant, rom, search, goal)
+    return rom  # type: ignore[return-value]
+
+
+def _warn_of_doubts(plant: System, rom: System, search: BandSearch, goal: float) -> None:
+    history = rom.history or History()
     if goal and history.reason != "rtol":
         remedy = "allow a larger size"
         if history.reason == "rank":
             remedy = "round-off allows no less, so ask for less, or narrow the band or the ranges"
         warn(
-            f"frequency_greedy ends at size {len(search.basis)} with a relative "
+            f"frequency_greedy ends at size {rom.size} with a relative "
             f"{history.criterion} of {history.errors[-1]:.2e}, short of rtol = {goal:g}; {remedy}"
         )
-    estimator = search.gauge.estimator()
-    return search.basis.system().with_(history=history, estimator=estimator)  # type: ignore[return-value]
+    elif rom.certified and history.criterion == "error":
+        warn(
+            f"frequency_greedy meets rtol = {goal:g} by true errors at sampled points, since its "
+            "bound stalled at over a million times those. estimate_transfer is still a bound, but "
+            "far above rtol; narrow the ranges of the parameters for a sharper one"
+        )
+    if rom.certified or not (stack := stack_of(form_of(rom))) or search.is_stable(stack):
+        return
+    whole = stack_of(form_of(plant)) if plant.size <= _DENSE else None
+    if whole is None or search.is_stable(whole):
+        warn(
+            "the result of frequency_greedy has unstable poles"
+            f"{'' if whole is None else ', though the plant has none'}. It holds in the band, but "
+            "do not simulate it; balanced_truncation keeps a stable system stable"
+        )
 
 
 def _default(space: ParameterSpace) -> Samples:

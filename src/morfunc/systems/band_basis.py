@@ -5,8 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from morfunc._base.checks import Array, read_only
-from morfunc.estimators.residual import ResidualNorm, column_norms
-from morfunc.estimators.riesz import RieszBasis
+from morfunc.estimators.residual import ResidualNorm
 from morfunc.linalg.orthogonal import extend
 from morfunc.operators.base import apply, apply_adjoint
 from morfunc.operators.projected import columns_of
@@ -15,7 +14,8 @@ from morfunc.systems.base import System, form_of, projected
 from morfunc.systems.boundary import scaled
 from morfunc.systems.estimator import ResponseEstimator
 from morfunc.systems.form import real_parts
-from morfunc.systems.pencil import dense
+from morfunc.systems.pencil import dense, matrix_or_none
+from morfunc.systems.regions import SplitRiesz
 from morfunc.systems.setting import Setting
 from morfunc.systems.stack import Stack, groups_of, polynomial
 from morfunc.vectors.array import Vectors, concat, vectors, wrap
@@ -44,8 +44,9 @@ class BandBasis:
         self._left: Array = np.zeros((len(left), 0, 0))
         self._loads = concat([*self._b, *self._c])
 
-        self._riesz = RieszBasis(setting.formulation, self._loads)
-        self._noise = setting.noise.of_loads(self._loads, column_norms(self._riesz.coordinates))
+        self._riesz = SplitRiesz(setting.formulation, setting.regions, setting.noise)
+        norms, splitting = self._riesz.add(self._loads)
+        self._noise = setting.noise.of_loads(self._loads, norms) + splitting
         self._ports = np.zeros((0, len(self._loads)))
         loads = [t for t in inputs for _ in range(m)] + [t for t in outputs for _ in range(p)]
         adjoints = [t for t, same in zip(left, setting.hermitian, strict=True) if not same]
@@ -54,6 +55,8 @@ class BandBasis:
         uses = [*[ports[:m]] * len(inputs), *[ports[m:]] * len(outputs)]
         uses += [primal | same for same in setting.hermitian] + [~primal] * len(adjoints)
         self._uses = read_only(np.vstack(uses))
+        self._weights = _weights(setting) if setting.regions else None
+        self._reach: Array = np.zeros((len(left), 0))
         self.lifts = setting.boundary.lifts.shape[1]
         if self.lifts:
             self._append(wrap(space, setting.boundary.lifts))
@@ -91,16 +94,26 @@ class BandBasis:
 
     def estimator(self, safety: float) -> ResponseEstimator:
         loads, terms = self._residual_terms
-        residual = ResidualNorm(
-            self._form.parameters,
-            tuple(term.theta for term in loads),
-            tuple(term.theta for term in terms),
-            read_only(self._setting.noise.inflation * self._riesz.coordinates),
-            read_only(self._noise),
+        thetas = tuple(term.theta for term in loads), tuple(term.theta for term in terms)
+        rest, *regions = (
+            ResidualNorm(
+                self._form.parameters, *thetas, read_only(self._setting.noise.inflation * c)
+            )
+            for c in self._riesz.coordinates
         )
         powers = read_only(np.array([term.power for term in loads + terms]))
-        stability = self._setting.stability
-        return ResponseEstimator(residual, powers, self._uses, self.lifts, stability, safety)
+        return ResponseEstimator(
+            tuple(self.stack()),
+            rest.with_(noise=read_only(self._noise)),
+            tuple(regions),
+            tuple(region.stiffness for region in self._setting.regions),
+            None if self._weights is None else read_only(self._reach),
+            powers,
+            self._uses,
+            self.lifts,
+            self._setting.stability,
+            safety,
+        )
 
     def system(self) -> System:
         """Return the projected system, of the plant's kind."""
@@ -127,10 +140,20 @@ class BandBasis:
         self._left = np.array(blocks)
         self._ports = np.vstack([self._ports, new.inner(self._loads)])
         by_vector = np.arange(len(images) * len(new)).reshape(len(images), -1).T.ravel()
-        self._riesz.add(concat(images)[by_vector])
-        norms = column_norms(self._riesz.coordinates[:, len(self._noise) :])
+        norms, splitting = self._riesz.add(concat(images)[by_vector])
         noise = setting.noise.of_images(new, norms.reshape(len(new), -1))
-        self._noise = np.append(self._noise, noise)
+        self._noise = np.append(self._noise, noise.ravel() + splitting)
+        if self._weights is not None:
+            self._reach = np.hstack([self._reach, np.sqrt(self._weights @ abs(new.data) ** 2)])
+
+
+def _weights(setting: Setting) -> Array | None:
+    """Return for each term `w` with ``|z|ᵀ |A| |x| ≤ ‖z‖_w ‖x‖_w`` on the free rows."""
+    matrices = [matrix_or_none(operator) for operator in setting.operators[: len(setting.terms)]]
+    if any(matrix is None for matrix in matrices):
+        return None
+    free = np.isin(np.arange(setting.system.size), setting.boundary.dofs, invert=True) * 1.0
+    return np.array([np.maximum(abs(m) @ free, abs(m).T @ free) for m in matrices])
 
 
 def _columns(v: Vectors) -> Vectors:

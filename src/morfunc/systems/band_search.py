@@ -14,13 +14,15 @@ from morfunc.operators.base import annotate_failure
 from morfunc.parameters.samples import Samples
 from morfunc.parameters.space import from_unit_cube, to_unit_cube
 from morfunc.systems.band_basis import BandBasis
-from morfunc.systems.base import System, form_of
+from morfunc.systems.base import System, form_of, projected
 from morfunc.systems.estimator import Estimates
 from morfunc.systems.frequencies import GAP, Band
 from morfunc.systems.gauge import Gauge
 from morfunc.systems.pencil import PoleError
 from morfunc.systems.setting import setting_of
 from morfunc.systems.stack import Pairs, Stack
+from morfunc.systems.trimming import Checks, Trimming, joined
+from morfunc.vectors.array import wrap
 
 #: The fresh parameters of a validation, and the parameters that a survey takes at a time.
 _FRESH, _GROUP = 32, 8
@@ -29,7 +31,11 @@ _DENSITIES = (3, 24)
 #: Between surveys, only this many of the worst points are followed ...
 _FOLLOWED = 24
 #: ... until their estimates have fallen by this factor, or are this far below the tolerance.
-_FALL, _MARGIN = 30, 3
+_FALL, _MARGIN = 30, 1.5
+#: The share of the tolerance that the search aims at. The rest is for trimming its result.
+_SHARE = 0.5
+#: Where true errors are taken at many parameters, and nothing resonates, each has so many points.
+_COSTLY = 4
 
 
 class _Survey(NamedTuple):
@@ -41,6 +47,7 @@ class _Survey(NamedTuple):
     error: float
     reducible: float
     complete: bool
+    checks: Checks
 
 
 class BandSearch:
@@ -54,31 +61,74 @@ class BandSearch:
         setting = setting_of(plant, high, typical, training)
         self._rigorous = setting.stability is not None
         self._resonant = not (self._rigorous and all(setting.hermitian)) or setting.terms[-1][0] > 1
+        #: Whether a Galerkin projection keeps something that another would lose.
+        self._galerkin = self._rigorous or all(setting.hermitian) or setting.terms[-1][0] > 1
         self.basis = BandBasis(setting, training)
         self.gauge = Gauge(form_of(plant), self.basis, self._rigorous)
 
-    def run(self, most: int, rtol: float, report: Report) -> History:
-        """Survey the band, reduce the error at its worst points, and so on."""
+    def run(self, most: int, rtol: float, report: Report) -> System:
+        """Return the reduced system, with its history and its estimator."""
         # The reduced peak may exceed the true one by the error.
-        goal, basis, enough = rtol / (1 + rtol), self.basis, 0.0
+        goal = rtol / (1 + rtol)
+        steps, checks = self._grow(most, goal, report)
+        system, met = self.basis.system(), steps[-1][1] <= goal
+        if met and goal and len(self.basis) > self.basis.lifts + 1 and self._has_peak():
+            trimming = Trimming(self.basis.stack(), checks, self.basis.lifts, self._galerkin)
+            found = trimming.best(goal, self._checks_for, self.is_stable)
+            if found and (found.stable or not self.is_stable(self.basis.stack())):
+                trial = wrap(system.space, found.trial)
+                test = None if self._galerkin else wrap(system.space, found.test)
+                basis, steps = system.reconstruct(trial), found.steps
+                system = projected(system, trial, test).with_(basis=basis)
+        reason = "size" if most <= len(self.basis) and most < self._dimension else "rank"
+        sizes, errors, checked = map(np.array, zip(*steps, strict=True))
+        history = History(
+            "frequency_greedy",
+            "rtol" if met else reason,
+            self.gauge.criterion,
+            sizes,
+            errors,
+            training=self._training,
+            checked=checked,
+        )
+        return system.with_(history=history, estimator=self.gauge.estimator())
+
+    def is_stable(self, stack: Stack) -> bool:
+        """Tell whether a projection is stable at the training parameters, as a proved one is."""
+        samples = (self._training[[n]] for n in range(len(self._training)))
+        return self._rigorous or all(self._band.is_stable(stack.left.by_power(s)) for s in samples)
+
+    def _has_peak(self) -> bool:
+        """Without damping it is arbitrarily high, and a tolerance of it is not one to use up."""
+        return not self._band.has_singularity(self._poles(self.basis.stack(), self._training[:1]))
+
+    def _grow(
+        self, most: int, allowed: float, report: Report
+    ) -> tuple[list[tuple[int, float, bool]], Checks]:
+        """Survey the band, reduce the error at its worst points, and so on."""
+        goal, basis, enough = _SHARE * allowed, self.basis, 0.0
         self._start(most)
         steps: list[tuple[int, float, bool]] = []
         while True:
             full = len(basis) >= most
             found = self._survey(self._training, np.inf if full else max(goal, enough))
-            if found.error <= goal:
-                fresh = self._fresh()
-                if (again := self._survey(fresh, np.inf, fresh=True)).error > goal:
+            checks = found.checks
+            if found.complete and found.error <= allowed and (full or found.reducible <= goal):
+                again = self._survey(self._fresh(), np.inf, fresh=True)
+                checks = joined([checks, again.checks])
+                if again.error > allowed:
                     found = again
                     self._remember(again.pairs.part(slice(_GROUP)).samples)
+                else:
+                    full = True
             steps.append((len(basis), found.error, found.complete))
             report(len(basis), float(found.error))
             target = max(goal / _MARGIN, found.reducible / _FALL)
-            if found.error <= goal or full:
+            if full:
                 break
             criterion = self.gauge.criterion
-            grown = found.reducible > goal and self._follow(found, target, most)
-            if not grown and found.complete:
+            grown = found.reducible > goal and self._follow(found, target, most, allowed)
+            if not grown and found.complete and found.error > allowed:
                 self.gauge.distrust()
             if criterion != self.gauge.criterion:
                 enough = 0
@@ -88,17 +138,14 @@ class BandSearch:
                 break
             else:
                 enough = np.inf
-        reason = "size" if full and most < self._dimension else "rank"
-        sizes, errors, checked = map(np.array, zip(*steps, strict=True))
-        return History(
-            "frequency_greedy",
-            "rtol" if found.error <= goal else reason,
-            self.gauge.criterion,
-            sizes,
-            errors,
-            training=self._training,
-            checked=checked,
-        )
+        return steps, checks
+
+    def _checks_for(self, small: Stack) -> Checks:
+        """Return fresh points for a trimmed system, with its own resonances among them."""
+        found = [self._survey(self._fresh(), np.inf, fresh=True, other=small).checks]
+        if self._resonant and len(self._training) > 1 and self.gauge.criterion != "error":
+            found.append(self._survey(self._training, np.inf, other=small).checks)
+        return joined(found)
 
     def _start(self, most: int) -> None:
         """Solve at the lower end, which shows a pole there."""
@@ -112,26 +159,33 @@ class BandSearch:
                 "band begin above zero"
             ) from error
 
-    def _survey(self, samples: Samples, enough: float, fresh: bool = False) -> _Survey:
+    def _survey(
+        self, samples: Samples, enough: float, fresh: bool = False, other: Stack | None = None
+    ) -> _Survey:
         """Estimate all over the band for one group of samples after another, up to a bad one."""
         stack, groups = self.basis.stack(), chunks(len(samples), _GROUP)
         # True errors cost a solve each, so they are taken at fewer points, and at the same again.
         costly = self.gauge.criterion == "error"
         density, rows, error = _DENSITIES[len(samples) == 1 and not costly], [], 0.0
+        stacks, checks = [stack, other] if other and self._resonant else [stack], []
         for _ in groups:
             self._next += 1
             indices = np.arange(len(samples))[groups[self._next % len(groups)]]
             rng = np.random.default_rng(indices[0]) if costly and not fresh else self._rng
-            poles = (self._poles(stack, samples[[n]]) for n in indices)
+            poles = (np.hstack([self._poles(s, samples[[n]]) for s in stacks]) for n in indices)
             omega = [self._band.frequencies(some, density, rng) for some in poles]
+            if costly and len(samples) > _GROUP and not self._resonant:
+                omega = [np.append(w[0], rng.permutation(w[1:])[: _COSTLY - 1]) for w in omega]
             which = indices.repeat([len(some) for some in omega])
             pairs = Pairs(self._band.points(np.concatenate(omega)), samples, which)
-            found = self.gauge.estimate(stack, pairs.part(slice(None)))
+            found = self.gauge.estimate(pairs := pairs.part(slice(None)))
             peaks = np.zeros(len(samples))
             np.maximum.at(peaks, which, np.linalg.norm(found.values, 2, axis=(1, 2)))
             errors, reducible = _relative(found, peaks[which])
             error = max(error, errors.max())
             rows.append((pairs.s, which, peaks[which], reducible))
+            # True errors come with true values, which have none.
+            checks.append(Checks(pairs, found.values, found.errors * (not costly), peaks[which]))
             if reducible.max() > enough:
                 break
         s, which, peaks, reducible = map(np.concatenate, zip(*rows, strict=True))
@@ -139,7 +193,8 @@ class BandSearch:
         order = np.argsort(-reducible, kind="stable")
         worst = order[np.unique(np.geomspace(1, len(s), _FOLLOWED).astype(int) - 1)]
         pairs = Pairs(s, samples, which).part(worst)
-        return _Survey(pairs, peaks[worst], error, reducible.max(), len(rows) == len(groups))
+        complete = len(rows) == len(groups)
+        return _Survey(pairs, peaks[worst], error, reducible.max(), complete, joined(checks))
 
     def _poles(self, stack: Stack, sample: Samples) -> Array:
         """Return the reduced poles, and tell the gauge of the sharpest resonance."""
@@ -154,12 +209,12 @@ class BandSearch:
             self.gauge.expect(float((abs(peaks.real) / peaks.imag).min()))
         return poles
 
-    def _follow(self, survey: _Survey, target: float, most: int) -> bool:
+    def _follow(self, survey: _Survey, target: float, most: int, allowed: float) -> bool:
         """Enrich the basis at the worst of some points; tell whether it has grown."""
         basis, pairs, before = self.basis, survey.pairs, len(self.basis)
         open_ = np.ones(len(pairs.s), bool)
         while len(basis) < most and open_.any():
-            found = self.gauge.estimate(basis.stack(), pairs.part(open_))
+            found = self.gauge.estimate(pairs.part(open_))
             errors = _relative(found, survey.peaks[open_])[1]
             if not errors.max() or (errors.max() <= target and len(basis) > before):
                 break
@@ -175,7 +230,8 @@ class BandSearch:
                     exact = basis.enrich(s, mu, output, input_, most - size)
                 except PoleError:
                     exact = basis.enrich(s * (1 + GAP), mu, output, input_, most - size)
-            if self.gauge.compare(found.errors[entry], found.values[entry], exact):
+            estimate, value = found.errors[entry], found.values[entry]
+            if self.gauge.compare(estimate, value, exact, allowed * survey.peaks[n]):
                 break
             open_[open_] = errors > target
             open_[n] &= len(basis) > size

@@ -67,8 +67,8 @@ class System(Record):
             raise InputError(f"the basis must have {self.size} vectors, got {len(basis)}")
         if not (estimator is None or isinstance(estimator, ResponseEstimator)):
             raise InputTypeError(f"estimator must come from a reduction, got {describe(estimator)}")
-        if estimator is not None and not estimator.fits(self.size, sum(self.shape)):
-            raise InputError("the estimator is that of a system of another size or shape")
+        if estimator is not None and not estimator.fits(self.shape):
+            raise InputError("the estimator is that of a system of another shape")
         bound = None if error_bound is None else as_tolerance(error_bound, "error_bound")
         self._set(basis=basis, history=history, error_bound=bound, estimator=estimator)
 
@@ -149,8 +149,10 @@ class System(Record):
         points, many = as_points(s), isinstance(mu, Samples)
         samples = self.parameters.samples(mu) if many else as_batch(self.parameters.parse(mu))
         shape = (len(samples), len(points), *self.shape)
-        if self.estimator is not None and self._stack is not None:
-            errors = self.estimator.estimate(self._stack, Pairs.product(points, samples)).errors
+        if self.estimator is not None:
+            found = self.estimator.estimate(Pairs.product(points, samples))
+            distance = abs(self.transfer(points, samples) - found.values.reshape(shape))
+            errors = distance + found.errors.reshape(shape)
         elif self.error_bound is not None:
             require_frequencies(points, self._form.dt)
             errors = np.full(shape, self.error_bound)
@@ -159,7 +161,7 @@ class System(Record):
                 f"{self!r} has no error estimate; frequency_greedy and balanced_truncation give "
                 "one, which is lost when the equations are changed"
             )
-        return errors.reshape(shape if many else shape[1:])
+        return np.reshape(errors, shape if many else shape[1:])
 
     def states(self, s: ArrayLike, mu: Any = None) -> Vectors:
         """Return the states under inputs ``exp(s t)``: point by point, a vector for each input."""
@@ -246,7 +248,7 @@ class System(Record):
             basis=None if self.basis is None else self.basis[:size],
             history=history,
             error_bound=self._bound_at(size),
-            estimator=None if self.estimator is None else self.estimator.truncate(size),
+            estimator=self.estimator,
         )
 
     def _bound_at(self, size: int) -> float | None:

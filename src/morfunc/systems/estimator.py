@@ -9,6 +9,7 @@ the transfer function errs by
 in the dual norm, for any ``β ≤ 1 / ‖P⁻¹‖``. Round-off adds a floor to each residual. It also spoils
 the orthogonality, which costs ``‖ẑ‖`` times the floor of `r`, and ``‖x̂‖`` times that of `q`.
 
+Where a material fills a region, the dual norm there follows its coefficient; see `regions`.
 Where no β is proved, the reduced matrix stands in for `P`, and the result is an indicator.
 """
 
@@ -26,7 +27,7 @@ from morfunc.estimators.bounds import coercivity_at, positive_part
 from morfunc.estimators.residual import ResidualNorm, column_norms
 from morfunc.parameters.expressions import Expression, evaluate
 from morfunc.systems.response import tolerance
-from morfunc.systems.stack import Pairs, Stack
+from morfunc.systems.stack import Pairs, Polynomial, Stack, solved
 
 #: The floors count once for projecting, and again for assembling and solving the reduced system.
 _ROUNDINGS = 4
@@ -97,9 +98,19 @@ class Estimates(NamedTuple):
 
 @record
 class ResponseEstimator(Record):
-    """The estimate of this module, for a basis that is orthonormal in the norm of `residual`."""
+    """The estimate of this module, for a basis that is orthonormal in the product.
 
+    It holds the system on that basis, so any smaller one can be measured against it.
+    """
+
+    #: The members of its `Stack`.
+    members: tuple[Polynomial, ...]
+    #: The residual outside the regions, with the noise of the whole; and in each, with its ρ.
     residual: ResidualNorm
+    regions: tuple[ResidualNorm, ...]
+    stiffnesses: tuple[Expression, ...]
+    #: For each term `A` of the pencil, sizes of vectors with ``|v|ᵀ |A| |w| ≤ size(v) size(w)``.
+    reach: Array | None
     #: For each load and each term of the residual, the power of `s` that multiplies it ...
     powers: Array
     #: ... and whether it is part of the equation of each input, and then of each output.
@@ -114,9 +125,13 @@ class ResponseEstimator(Record):
     def rigorous(self) -> bool:
         return self.stability is not None
 
-    def estimate(self, stack: Stack, pairs: Pairs) -> Estimates:
+    @property
+    def stack(self) -> Stack:
+        return Stack(*self.members)
+
+    def estimate(self, pairs: Pairs) -> Estimates:
         """Return the reduced values and their errors; those are inf at a reduced pole."""
-        beta = None if self.stability is None else self.stability(pairs)
+        stack, beta = self.stack, None if self.stability is None else self.stability(pairs)
         width = max(stack.size**2, self.residual.coordinates.shape[1] * self.uses.shape[1])
 
         def part(index: slice) -> Estimates:
@@ -127,16 +142,24 @@ class ResponseEstimator(Record):
         nothing = Estimates(*[np.zeros((0, *stack.shape))] * 3)
         return Estimates(*map(np.concatenate, zip(nothing, *parts, strict=True)))
 
-    def truncate(self, size: int) -> ResponseEstimator | None:
-        """Return the estimator of the first vectors. Without all the lifts there is none."""
-        return None if size < self.lifts else self.with_(residual=self.residual.truncate(size))
-
-    def fits(self, size: int, ports: int) -> bool:
+    def fits(self, shape: tuple[int, int]) -> bool:
+        """Tell whether the arrays belong together, and to a transfer function of this shape."""
+        if len(self.members) != len(Stack._fields) or len(self.regions) != len(self.stiffnesses):
+            return False
+        size, (p, m) = self.stack.size, shape
+        sides = zip(self.members, [(size, size), (size, m), (p, size), (p, m)], strict=True)
         count = len(self.residual.loads) + len(self.residual.terms)
-        shapes = self.uses.shape == (count, ports) and self.powers.shape == (count,)
         noise, columns = self.residual.noise, self.residual.coordinates.shape[1:]
-        known = noise is not None and noise.shape == columns
-        return shapes and known and self.residual.fits(size) and 0 <= self.lifts <= size
+        return (
+            all(a.matrices.shape == (len(a.thetas), *side) for a, side in sides)
+            and all(a.powers.shape == (len(a.thetas),) for a in self.members)
+            and (self.uses.shape, self.powers.shape) == ((count, p + m), (count,))
+            and noise is not None
+            and noise.shape == columns
+            and all(residual.fits(size) for residual in (self.residual, *self.regions))
+            and (self.reach is None or self.reach.shape == (len(self.stack.left.thetas), size))
+            and 0 <= self.lifts <= size
+        )
 
     def _part(self, stack: Stack, pairs: Pairs, beta: Array | None) -> Estimates:
         left, b, c, d = (member(pairs) for member in stack)
@@ -144,7 +167,7 @@ class ResponseEstimator(Record):
         # The dual equation is for the free unknowns, as the error is zero on the others.
         z = c.conj().swapaxes(1, 2).copy()
         x, z[:, given] = np.empty(b.shape, complex), 0
-        x[:, given] = _solved(left[:, given, given], b[:, given])
+        x[:, given] = solved(left[:, given, given], b[:, given])
         loads = b[:, free] - left[:, free, given] @ x[:, given]
         block = left[:, free, free]
         if beta is None:
@@ -154,22 +177,32 @@ class ResponseEstimator(Record):
             loads = np.concatenate([loads, trials], axis=2)
         count = loads.shape[2]
         if self._is_symmetric(stack):  # Then the dual equation is the conjugate one.
-            solved = _solved(block, np.concatenate([loads, z[:, free].conj()], axis=2))
-            z[:, free] = solved[..., count:].conj()
+            found = solved(block, np.concatenate([loads, z[:, free].conj()], axis=2))
+            z[:, free] = found[..., count:].conj()
         else:
-            solved = _solved(block, loads)
-            z[:, free] = _solved(block.conj().swapaxes(1, 2), z[:, free])
-        x[:, free] = solved[..., :inputs]
-        norm = np.linalg.norm(solved[..., inputs:count], axis=(1, 2))
+            found = solved(block, loads)
+            z[:, free] = solved(block.conj().swapaxes(1, 2), z[:, free])
+        x[:, free] = found[..., :inputs]
+        norm = np.linalg.norm(found[..., inputs:count], axis=(1, 2))
         gain = self.safety * np.where(norm > 0, norm, np.inf) if beta is None else 1 / beta
         states = np.concatenate([x, z], axis=2).transpose(1, 0, 2)
-        norms, floors = self._residuals(states, pairs, inputs)
+        thetas = self._thetas(pairs, inputs)
+        u = states.reshape(len(states), thetas.shape[1])
+        norms = self._norms(u, thetas, pairs, beta)
+        floors = self.residual.floor([u], thetas).reshape(norms.shape)
 
         def outer(dual: Array, primal: Array) -> Array:
             return dual[:, inputs:, None] * primal[:, None, :inputs]
 
         lengths, values = column_norms(states[free]), c @ x
-        noise = _ROUNDINGS * (outer(lengths, floors) + outer(floors, lengths))
+        noise = outer(lengths, floors) + outer(floors, lengths)
+        if self.reach is not None:  # Term by term, which no contrast magnifies.
+            sizes = np.sqrt(np.tensordot(self.reach**2, abs(states) ** 2, 1))
+            by_term = zip(abs(stack.left.weights(pairs)).T, sizes, strict=True)
+            direct = sum(EPS * w[:, None, None] * outer(v, v) for w, v in by_term)
+            loaded = self.residual.floor([0 * u], thetas).reshape(floors.shape)
+            noise = np.minimum(noise, direct + outer(lengths, loaded) + outer(loaded, lengths))
+        noise *= _ROUNDINGS
         noise += tolerance(abs(values)) + _ROUNDINGS * EPS * (abs(c) @ abs(x) + abs(d))
         if self.lifts:  # A value that is exactly zero there takes up round-off from the others.
             noise += _LEAK * abs(values).max(axis=(1, 2), keepdims=True)
@@ -187,33 +220,30 @@ class ResponseEstimator(Record):
         shared = bool(self.uses[len(self.residual.loads) :].all())
         return shared and stack.left.matrices.dtype.kind != "c"
 
-    def _residuals(self, states: Array, pairs: Pairs, inputs: int) -> tuple[Array, Array]:
-        """Return norms and floors for states of the shape ``(size, pairs, inputs + outputs)``."""
+    def _thetas(self, pairs: Pairs, inputs: int) -> Array:
+        """Return the coefficients of the residuals: pair by pair, a column for each port."""
         factors = self.residual.thetas(pairs.samples)[:, pairs.which]
         thetas = (factors * pairs.s ** self.powers[:, None])[:, :, None] * self.uses[:, None, :]
         thetas[..., inputs:] = thetas[..., inputs:].conj()
-        thetas = thetas.reshape(len(thetas), -1)
-        u = states.reshape(len(states), thetas.shape[1])
-        norms = column_norms(self._coordinates(u, thetas))
-        floors = self.residual.floor([u], thetas)
-        return norms.reshape(states.shape[1:]), floors.reshape(states.shape[1:])
+        return thetas.reshape(len(thetas), -1)  # type: ignore[no-any-return]
 
-    def _coordinates(self, u: Array, thetas: Array) -> Array:
-        """Return those of the residuals. Real ones act on real and imaginary parts side by side."""
-        residual, loads = self.residual, len(self.residual.loads)
-        if residual.coordinates.dtype.kind == "c":
-            return residual.residuals(u[:, None], thetas)
-        images = np.ascontiguousarray(u[:, None] * thetas[loads:], complex).view(float)
-        factors = np.ones((len(thetas), images.shape[2]))
-        factors[:loads] = np.ascontiguousarray(thetas[:loads], complex).view(float)
-        return residual.residuals(images, factors).view(complex)
+    def _norms(self, u: Array, thetas: Array, pairs: Pairs, beta: Array | None) -> Array:
+        """Return the dual norms of the residuals, of the shape ``(pairs, inputs + outputs)``."""
+        parts = [column_norms(_coordinates(r, u, thetas)) for r in (self.residual, *self.regions)]
+        norms = np.reshape(parts, (len(parts), len(pairs.s), self.uses.shape[1]))
+        if beta is not None:
+            for inside, stiffness in zip(norms[1:], self.stiffnesses, strict=True):
+                rho = evaluate(stiffness, pairs.samples)[pairs.which]
+                inside *= np.sqrt(beta / np.maximum(rho, beta))[:, None]
+        return column_norms(norms)
 
 
-def _solved(matrices: Array, loads: Array) -> Array:
-    """Solve with each matrix of a stack. A singular one gives NaN."""
-    try:
-        return np.linalg.solve(matrices, loads)
-    except np.linalg.LinAlgError:
-        if len(matrices) == 1:
-            return np.full(loads.shape, np.nan, complex)
-    return np.concatenate([_solved(m[None], b[None]) for m, b in zip(matrices, loads, strict=True)])
+def _coordinates(residual: ResidualNorm, u: Array, thetas: Array) -> Array:
+    """Return those of the residuals. Real ones act on real and imaginary parts side by side."""
+    loads = len(residual.loads)
+    if residual.coordinates.dtype.kind == "c":
+        return residual.residuals(u[:, None], thetas)
+    images = np.ascontiguousarray(u[:, None] * thetas[loads:], complex).view(float)
+    factors = np.ones((len(thetas), images.shape[2]))
+    factors[:loads] = np.ascontiguousarray(thetas[:loads], complex).view(float)
+    return residual.residuals(images, factors).view(complex)

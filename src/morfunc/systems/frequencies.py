@@ -15,6 +15,9 @@ _RESONANT = 0.3
 _UNDAMPED = 1e-7
 #: No frequency is nearer to such a singularity than this fraction of it.
 GAP = 1e-3
+#: A pole is unstable if its real part is this fraction of its modulus plus the middle of the band;
+#: round-off splits the double pole of a free body by less. Its inverse marks a pole at infinity.
+_UNSTABLE = 1e-6
 #: A band from zero is sampled over at least and at most so many decades.
 _DECADES = (3, 16)
 
@@ -63,9 +66,19 @@ class Band(NamedTuple):
         poles = shift * (1 + 1 / thetas[abs(thetas) > EPS].astype(complex))
         return poles if self.dt is None else np.log(poles[poles != 0]) / self.dt  # type: ignore[no-any-return]
 
+    def is_stable(self, matrices: list[Array]) -> bool:
+        """Tell whether no pole of ``Σ sᵏ matrices[k]`` is plainly unstable."""
+        poles, scale = self.poles(matrices), self.middle or 1
+        finite = poles[abs(poles) * _UNSTABLE < (self.high or 1)]
+        return bool((finite.real <= _UNSTABLE * (abs(finite) + scale)).all())
+
     def resonances(self, poles: Array) -> Array:
         inside = (poles.imag > self.low * (1 - GAP)) & (poles.imag * (1 - GAP) < self.high)
         return poles[inside & (abs(poles.real) < _RESONANT * poles.imag)]  # type: ignore[no-any-return]
+
+    def has_singularity(self, poles: Array) -> bool:
+        peaks = self.resonances(poles)
+        return bool((abs(peaks.real) < _UNDAMPED * peaks.imag).any())
 
     def frequencies(self, poles: Array, density: int, rng: np.random.Generator) -> Array:
         """Return the ends, `density` random points a decade, and the peaks with their flanks."""

@@ -12,18 +12,21 @@ from morfunc.systems.estimator import Estimates, ResponseEstimator
 from morfunc.systems.form import Form
 from morfunc.systems.pencil import PoleError
 from morfunc.systems.response import tolerance, transfer
-from morfunc.systems.stack import Pairs, Stack
+from morfunc.systems.stack import Pairs
 
 #: An indicator allows for a missing resonance with as little damping as this, and no less.
 _LEAST_DAMPING = 1e-4
 #: It says nothing if it is this many times the error, at so many solves in a row.
 _USELESS, _STRIKES = 1e10, 3
+#: A bound is hopeless if it is this many times the error and the tolerance, and the error is within
+#: the tolerance, at so many solves in a row.
+_LOOSE, _FAR, _PATIENCE = 1e6, 30, 12
 #: An error below this fraction of a value may be that of the solve.
 _ACCURATE = 1e-10
 
 
 class Gauge:
-    """A bound; or else an indicator, until the solves discredit it; and then the true error."""
+    """A bound or an indicator, until the solves discredit it; and then the true error."""
 
     def __init__(self, form: Form, basis: BandBasis, rigorous: bool) -> None:
         self._form, self._basis = form, basis
@@ -38,8 +41,8 @@ class Gauge:
         """Return the estimator. A discredited one is scaled to cover the errors that were seen."""
         return self._basis.estimator(self._measured[1] or self._safety)
 
-    def estimate(self, stack: Stack, pairs: Pairs) -> Estimates:
-        found = self._basis.estimator(self._safety).estimate(stack, pairs)
+    def estimate(self, pairs: Pairs) -> Estimates:
+        found = self._basis.estimator(self._safety).estimate(pairs)
         if self.criterion != "error":
             return found
         exact = self._exact(pairs)
@@ -47,8 +50,8 @@ class Gauge:
         with np.errstate(all="ignore"):
             ratios = self._safety * errors / found.errors
         size, ratio = self._measured
-        ratio = ratios[np.isfinite(ratios)].max(initial=ratio if size == stack.size else 0)
-        self._measured = (stack.size, float(ratio))
+        ratio = ratios[np.isfinite(ratios)].max(initial=ratio if size == len(self._basis) else 0)
+        self._measured = (len(self._basis), float(ratio))
         exact = np.nan_to_num(exact)
         return Estimates(exact, errors, tolerance(abs(exact)))
 
@@ -57,9 +60,14 @@ class Gauge:
         if self.criterion == "indicator":
             self._safety = max(self._safety, 1 / (2 * max(damping, _LEAST_DAMPING)))
 
-    def compare(self, estimate: float, value: complex, exact: complex) -> bool:
+    def compare(self, estimate: float, value: complex, exact: complex, allowed: float) -> bool:
         """Take in the outcome of a solve, and tell whether that has changed the `criterion`."""
         error = max(abs(value - exact), _ACCURATE * abs(exact))
+        if self.criterion == "estimate":
+            loose = error < allowed and estimate > max(_LOOSE * error, _FAR * allowed)
+            self._strikes = self._strikes + 1 if loose else 0
+            self.criterion = "error" if self._strikes >= _PATIENCE else "estimate"
+            return self.criterion == "error"
         self._strikes = self._strikes + 1 if estimate > _USELESS * self._safety * error else 0
         return self._strikes >= _STRIKES and self.distrust()
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +32,7 @@ from morfunc.protocols import Operator
 from morfunc.systems.base import System, form_of
 from morfunc.systems.boundary import Boundary, boundary_of, equilibrated
 from morfunc.systems.estimator import Stability
+from morfunc.systems.regions import Region, regions_of
 from morfunc.systems.stack import Monomial, Pairs, monomials
 from morfunc.vectors.array import Vectors, concat
 
@@ -53,6 +54,7 @@ class Setting(NamedTuple):
     operators: list[Operator]
     noise: Noise
     stability: Stability | None
+    regions: Sequence[Region] = ()
 
 
 def setting_of(plant: System, high: float, typical: float, training: Samples) -> Setting:
@@ -115,8 +117,12 @@ def _proved(start: _Start, typical: float) -> Setting | None:
     alpha = call("multiply", alpha, *conditions, *start.boundary.checks)
     damping, lag = _damped(start, product) if second else (None, None)
     stability = Stability(alpha, damping, lag, start.boundary.limit)
-    holds = stability.holds(Pairs.product(np.zeros(1), start.training))
-    return start.setting(product, stability) if holds else None
+    if not stability.holds(Pairs.product(np.zeros(1), start.training)):
+        return None
+    setting, steady = start.setting(product, stability), [t for t in start.terms if not t.power]
+    if second:  # The damping, which β also rests on, does not split as the stiffness does.
+        return setting
+    return setting._replace(regions=regions_of(setting.formulation, steady, alpha, start.training))
 
 
 def _damped(start: _Start, product: Operator) -> tuple[Expression, Expression]:

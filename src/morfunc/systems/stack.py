@@ -7,13 +7,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from morfunc._base.checks import Array
+from morfunc._base.checks import Array, read_only
+from morfunc._base.record import Record, cached, record
 from morfunc._base.threads import chunks, thread_map
 from morfunc.operators.base import annotate_failure, expand, is_constant
 from morfunc.operators.projected import columns_of
 from morfunc.parameters.coefficients import Coefficients
 from morfunc.parameters.expressions import Expression
 from morfunc.parameters.samples import Samples
+from morfunc.parameters.space import ParameterSpace
 from morfunc.protocols import Operator
 from morfunc.systems.form import Form
 from morfunc.systems.pencil import dense
@@ -55,18 +57,27 @@ class Pairs(NamedTuple):
         return Pairs(self.s[index], self.samples[used], which)
 
 
-class Polynomial(NamedTuple):
-    """``Σ s^powers[q] coefficients[q](mu) matrices[q]``."""
+@record
+class Polynomial(Record):
+    """``Σ s^powers[q] thetas[q](mu) matrices[q]``."""
 
+    parameters: ParameterSpace
     powers: Array
-    coefficients: Coefficients
+    thetas: tuple[Expression, ...]
     matrices: Array
+
+    @cached
+    def coefficients(self) -> Coefficients:
+        return Coefficients(self.thetas, self.parameters)
 
     def __call__(self, pairs: Pairs) -> Array:
         """Return one complex matrix for each pair."""
+        return np.tensordot(self.weights(pairs), self.matrices, 1)
+
+    def weights(self, pairs: Pairs) -> Array:
+        """Return the factors of the matrices, of the shape ``(pairs, terms)``."""
         thetas = self.coefficients.batch(pairs.samples).T[pairs.which]
-        weights = thetas * pairs.s[:, None] ** self.powers
-        return np.tensordot(weights, self.matrices, 1)
+        return thetas * pairs.s[:, None] ** self.powers  # type: ignore[no-any-return]
 
     def by_power(self, sample: Samples) -> list[Array]:
         """Return the matrix of each power of `s`, at a single sample."""
@@ -91,6 +102,28 @@ class Stack(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         return self.feedthrough.matrices.shape[1:]
 
+    def projected(self, trial: Array, test: Array) -> Stack:
+        left, b, c, d = (member.matrices for member in self)
+        return self._with(test.conj().T @ left @ trial, test.conj().T @ b, c @ trial, d)
+
+    def leading(self, size: int) -> Stack:
+        left, b, c, d = (member.matrices for member in self)
+        return self._with(left[:, :size, :size], b[:, :size], c[:, :, :size], d)
+
+    def _with(self, *arrays: Array) -> Stack:
+        pairs = zip(self, map(np.ascontiguousarray, arrays), strict=True)
+        return Stack(*(member.with_(matrices=matrices) for member, matrices in pairs))
+
+
+def solved(matrices: Array, loads: Array) -> Array:
+    """Solve with each matrix of a stack. A singular one gives NaN."""
+    try:
+        return np.linalg.solve(matrices, loads)
+    except np.linalg.LinAlgError:
+        if len(matrices) == 1:
+            return np.full(loads.shape, np.nan, complex)
+    return np.concatenate([solved(m[None], b[None]) for m, b in zip(matrices, loads, strict=True)])
+
 
 def groups_of(form: Form) -> list[list[Monomial]]:
     """Return the terms of each member of a `Stack`."""
@@ -98,8 +131,8 @@ def groups_of(form: Form) -> list[list[Monomial]]:
 
 
 def polynomial(form: Form, terms: list[Monomial], matrices: Array) -> Polynomial:
-    coefficients = Coefficients([term.theta for term in terms], form.parameters)
-    return Polynomial(np.array([term.power for term in terms]), coefficients, matrices)
+    powers, thetas = np.array([term.power for term in terms]), tuple(t.theta for t in terms)
+    return Polynomial(form.parameters, read_only(powers), thetas, read_only(matrices))
 
 
 def stack_of(form: Form) -> Stack | None:

@@ -9,6 +9,7 @@ import numpy as np
 from morfunc._base.checks import supports
 from morfunc.errors import AbilityError, SolverError
 from morfunc.formulation.constraint import solver_for
+from morfunc.models.judging import is_judged_by_outputs
 from morfunc.models.online import CorrectsOutputs
 from morfunc.models.statement import WrapsModel, inner_model, statement_of
 from morfunc.operators.base import UNIT, apply
@@ -75,7 +76,8 @@ def output(s: ModelTrial, case: Case) -> None:
     mu, *_, far = s.points(case)
     s.solve(mu)
     first = s.model.output(mu)
-    expect(isinstance(first, np.ndarray) and first.ndim in (1, 2), f"output gave {first!r}")
+    axes = (2, 3) if is_judged_by_outputs(s.model) else (1, 2)
+    expect(isinstance(first, np.ndarray) and first.ndim in axes, f"output gave {first!r}")
     expect(np.isfinite(first).all(), "output gave NaN or inf")
     kept = first.copy()
     if first.flags.writeable:

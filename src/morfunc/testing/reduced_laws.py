@@ -11,6 +11,7 @@ import numpy as np
 from morfunc._base.checks import supports
 from morfunc.errors import AbilityError, CertificationError, SolverError
 from morfunc.models.batch import OneByOne, batch_of, estimates_of
+from morfunc.models.judging import is_judged_by_outputs
 from morfunc.models.online import with_estimates
 from morfunc.models.reduced import count_lifts, in_space
 from morfunc.models.statement import WrapsModel, product_of
@@ -98,9 +99,13 @@ def error_bounds(s: ModelTrial, case: Case) -> None:
     rom: Any = _truncated(s, case)[0] if case.choose([False, True]) else having(s.model, Reduced)
     found = _singly(rom, point := as_batch(s.mu(case)))
     true = OneByOne(s.full).evaluate(point, {"solutions", "outputs"})
-    with skipped_on(AbilityError):
-        u, v = true["solutions"], in_space(rom.reconstruct(found["solutions"]), s.full.space)
-    error, size = (np.linalg.norm(x.norm(product_of(s.full))) for x in (u - v, u))
+    if is_judged_by_outputs(rom):
+        y = true["outputs"]
+        error, size = np.linalg.norm(y - found["outputs"]), np.linalg.norm(y)
+    else:
+        with skipped_on(AbilityError):
+            u, v = true["solutions"], in_space(rom.reconstruct(found["solutions"]), s.full.space)
+        error, size = (np.linalg.norm(x.norm(product_of(s.full))) for x in (u - v, u))
     if rom.certified:
         expect(error <= found["estimates"] + SOLVED * size, f"{found['estimates']} < {error}")
     if rom.certified and (bounds := found.get("output_estimates")) is not None:
