@@ -1,7 +1,6 @@
 """Systems from models, problems and SciPy, against the models' own steps and closed forms."""
 
 import sys
-from contextlib import nullcontext
 from types import SimpleNamespace
 
 import numpy as np
@@ -59,7 +58,7 @@ def test_the_signals_reproduce_the_outputs_of_a_model(reduced):
         coarse = model.with_(stepper=mf.CrankNicolson(8))
         model = mf.pod(coarse, model.parameters.grid(2), size=6).with_(stepper=model.stepper)
     # A reduced model starts from a lifting, less the part of that inside the domain.
-    with pytest.warns(MorfuncWarning, match="initial=") if reduced else nullcontext():
+    with pytest.warns(MorfuncWarning, match="initial="):
         plant = convert(model)
     assert plant.parameters == model.parameters
     assert (plant.basis is not None) == reduced
@@ -71,7 +70,20 @@ def test_the_signals_reproduce_the_outputs_of_a_model(reduced):
 def test_a_problem_gives_the_system_of_its_model(degree):
     model = finite_elements(heated(), degree=degree, stepper=mf.BDF2(2))
     plant = convert(heated(end_time=None), degree=degree)
-    close(plant.transfer(S, 0.7), convert(model).transfer(S, 0.7))
+    with pytest.warns(MorfuncWarning, match="not zero at time 0"):
+        close(plant.transfer(S, 0.7), convert(model).transfer(S, 0.7))
+
+
+def test_values_that_start_at_zero_need_no_warning():
+    model = finite_elements(heated(dirichlet={"left": mf.time}), stepper=mf.CrankNicolson(50))
+    y = convert(model).simulate(lambda t: [np.sin(3 * t), 1, t], model.times[::10], 1)
+    close(y, model.output(1)[:, ::10], 1e-2)
+
+
+def test_sums_are_multiplied_out():
+    wall = K * (350 + 10 * np.sin(mf.time)) / 2 - (mf.time - K)
+    plant = convert(Diffusion(Mesh.box(2), dirichlet=wall, outputs=[Point(0.5)]))
+    close(plant.output(2), [[352, 10, -1]])
 
 
 def test_unit_rows_leave_no_poles_and_keep_the_symmetry():
@@ -159,6 +171,15 @@ def test_a_moved_support_drags_the_mass_beside_it():
     exact = (1 - S**2 / 6) / (1 + S**2 / 3)
     close(convert(bar).transfer(S).ravel(), exact)
     close(convert(to_scipy(convert(bar))).transfer(S).ravel(), exact)
+
+
+def test_a_large_shaken_body_is_simulated_in_a_small_space(monkeypatch):
+    shaken = {"dirichlet": {"left": [0, mf.time]}, "outputs": [Point([1, 0.5], component=1)]}
+    body = convert(Elasticity(Mesh.box((12, 6)), lame_lambda=1, lame_mu=1, **shaken))
+    body, times = mf.systems.rayleigh(body, alpha=0.1, beta=0.05), np.linspace(0, 2, 5)
+    exact = scipy.signal.lsim(to_scipy(body), times, times)[1]
+    monkeypatch.setattr("morfunc.systems.simulation.explicit", None)
+    close(body.simulate([times], times)[0], exact, 1e-6)
 
 
 def test_data_that_is_not_affine_stays_parametric():

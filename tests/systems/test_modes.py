@@ -171,7 +171,7 @@ def test_bad_matrices_are_named(cells):
         (scipy.sparse.triu(k), m, "K holds only its upper triangle"),
         (k, scipy.sparse.tril(m), "M holds only its lower triangle"),
         (k + 0.01 * scipy.sparse.triu(k), m, "symmetric"),
-        (k * (1 + 0.02j), m, "structural damping"),
+        (k + 0.02j * scipy.sparse.triu(k), m, "follower forces"),
         (k - 20 * m, m, "positive semidefinite"),
         (-k, m, "positive semidefinite"),
         (k, -m, r"M\[0, 0\] is negative"),

@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pytest
+from frames import beam, frame_of
 from plants import plate, random_plant, response
 from support import close
 
@@ -20,6 +21,13 @@ LAG = LinearSystem([[-2e6]], [[4e6]], [[1]])
 def _closing():
     yield
     plt.close("all")
+
+
+@pytest.mark.parametrize("beta", [0, 0.003])
+def test_bode_starts_below_the_first_elastic_mode_of_a_free_body(beta):
+    frame = mf.systems.rayleigh(frame_of(*beam(10, clamped=False)), beta=beta)
+    for plant in (frame, frame.first_order()):
+        assert 0.5 < mf.plot.bode(plant)[0].lines[0].get_xdata()[0] < 22.37
 
 
 def test_bode_spans_the_poles_and_shares_its_axes():

@@ -26,7 +26,7 @@ from support import close, normal
 
 import morfunc as mf
 from morfunc.errors import InputError, MorfuncWarning
-from morfunc.systems import craig_bampton, modal_truncation, modes, rayleigh
+from morfunc.systems import SecondOrderSystem, craig_bampton, modal_truncation, modes, rayleigh
 
 SEEDS = st.integers(0, 999)
 
@@ -119,12 +119,54 @@ def test_supports_stay_out_of_reduced_structures(kind):
         craig_bampton(frame, [5, 1], 1)
 
 
-def test_a_load_that_moves_a_support_gets_a_warning():
-    k, m = beam(6, clamped=False)
-    modal_truncation(frame_of(*supported(k, m, 2, "penalty"), np.ones((14, 1))), 2)
-    for kind, load in (("kept columns", 1), ("penalty", 1e30)):
-        with pytest.warns(MorfuncWarning, match="rows that are supports"):
-            modal_truncation(frame_of(*supported(k, m, 2, kind), load * np.eye(14, 1)), 2)
+def test_a_force_on_a_penalty_row_moves_nothing():
+    k, m = supported(*beam(6, clamped=False), 2, "penalty")
+    assert modal_truncation(frame_of(k, m, np.ones((14, 1))), 2).size == 3
+
+
+REDUCTIONS = [lambda f: modal_truncation(f, 8), lambda f: craig_bampton(f, [-2, -1], 8)]
+
+
+@pytest.mark.parametrize("reduce", REDUCTIONS)
+@pytest.mark.parametrize("kind", ["unit", "penalty"])
+def test_inputs_may_move_the_supports(reduce, kind):
+    k, m = map(dense, beam(12, clamped=False))
+    s, beta = np.array([0, 2j, 30j]), 1e-3 * (kind == "unit")
+    pencils = [z**2 * m + (1 + beta * z) * k for z in s]
+    expected = [-np.linalg.solve(p[2:, 2:], p[2:, :2])[-2:-1] for p in pencils]
+    if kind == "unit":
+        k[:2], m[:2] = np.eye(2, 26), 0
+    else:
+        k[[0, 1], [0, 1]] = 1e30
+    frame = SecondOrderSystem(m, None, k, np.eye(26, 2) * k[0, 0], np.eye(26)[-2])
+    damped = rayleigh(frame, beta=beta)
+    close(damped.transfer(s), expected)
+    for small in (reduce(damped), rayleigh(reduce(frame), beta=beta)):
+        close(small.output(), [[1, 1]])
+        assert np.allclose(small.transfer(s), expected, rtol=1e-3, atol=0)
+        assert np.allclose(modal_truncation(small, 6).transfer(s), expected, rtol=1e-2, atol=0)
+        ramp = (lambda t: [t**2, 0], np.linspace(0, 1, 5))
+        assert np.allclose(small.simulate(*ramp), damped.simulate(*ramp), atol=1e-4)
+
+
+@pytest.mark.parametrize("reduce", REDUCTIONS)
+def test_structural_damping_is_reduced_but_not_simulated_in_silence(reduce):
+    k, m = beam(12)
+    frame = frame_of(k * (1 + 0.02j), m)
+    close(modes(frame, 3).frequencies, exact(k, m, 3), 1e-6)
+    s, small = [0, 3.5j, 22j], reduce(frame)
+    assert np.allclose(small.transfer(s), frame.transfer(s), rtol=1e-3, atol=0)
+    with pytest.warns(MorfuncWarning, match="only for harmonic motion"):
+        small.simulate(np.sin, [0, 0.1])
+    k, m = beam(12, clamped=False)
+    found = modes(reduce(frame_of(k * (1 + 0.02j), m)), 3).frequencies
+    assert np.allclose(found, [0, 0, 22.373], rtol=1e-3, atol=0)
+
+
+def test_the_elastic_modes_of_a_free_body_are_not_taken_for_penalty_rows():
+    small = modal_truncation(frame_of(*beam(10, clamped=False)), 5)
+    assert len(mf.systems.poles(small)) == 12
+    close(mf.systems.convert(mf.systems.to_scipy(small)).transfer(20j), small.transfer(20j))
 
 
 @pytest.mark.parametrize(

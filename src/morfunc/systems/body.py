@@ -19,7 +19,7 @@ from morfunc.solvers.sparse import is_definite
 from morfunc.systems.base import as_system, fixed, form_of
 from morfunc.systems.held import held_rows, probed_rows
 from morfunc.systems.pencil import Pencil, matrix_or_none
-from morfunc.systems.rounding import Energy
+from morfunc.systems.rounding import Energy, has_losses
 from morfunc.systems.second_order import SecondOrderSystem
 from morfunc.vectors.array import Vectors, entries_of, wrap
 from morfunc.vectors.entrywise import from_entries
@@ -167,6 +167,8 @@ def body_of(frame: SecondOrderSystem, mu: Any, purpose: str) -> tuple[Body, Vect
         sparse = [scipy.sparse.csr_array(matrix) for matrix in matrices]
         free = ~held_rows(frame, sparse[0], sparse[1], form.b.data.any(axis=1))
         k, m = (_energy(matrix, free) for matrix in sparse)
+        if has_losses(k.matrix):
+            k = Energy.of(k.matrix.real)
     else:
         require_support(frame.space, FromNumpy, f"{purpose}, which starts from random vectors,")
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (frame.size, _PROBES))
@@ -194,7 +196,7 @@ def _check(name: str, energy: Energy, free: Array, purpose: str) -> None:
                     f"{name} + {name}.T - scipy.sparse.diags_array({name}.diagonal())"
                 )
         raise InputError(
-            f"{purpose} needs a symmetric (Hermitian) {name}. Leave out structural damping and "
+            f"{purpose} needs a symmetric (Hermitian) {name}. Leave out "
             "follower forces here, or reduce by moment_matching, which takes any matrices"
         )
     if name == "M" and (negative := energy.diagonal < -EPS * energy.diagonal.max(initial=0)).any():

@@ -12,7 +12,8 @@ import scipy.linalg
 from morfunc._base.checks import Array
 from morfunc.models.history import History
 from morfunc.operators.affine import from_terms
-from morfunc.operators.base import Term, expand, is_constant
+from morfunc.operators.base import NO_MU, Term, expand, is_constant
+from morfunc.operators.fixed import assemble
 from morfunc.operators.matrix import wrap_matrix
 from morfunc.operators.projected import project_term
 from morfunc.protocols import Operator
@@ -20,27 +21,37 @@ from morfunc.systems.base import parts_of
 from morfunc.systems.body import Body
 from morfunc.systems.form import simplest
 from morfunc.systems.pencil import matrix_or_none
-from morfunc.systems.rounding import ROUND_OFF
+from morfunc.systems.rounding import ROUND_OFF, has_losses
 from morfunc.systems.second_order import SecondOrderSystem
-from morfunc.vectors.array import Vectors
+from morfunc.vectors.array import Vectors, concat
+from morfunc.vectors.entrywise import is_complex
 
 
 def congruent(
-    frame: SecondOrderSystem, body: Body, x: Vectors, rigid: Array, history: History
+    frame: SecondOrderSystem, body: Body, x: Vectors, rigid: Array, lifts: Vectors, history: History
 ) -> SecondOrderSystem:
-    """Project a frame on vectors `x` of its body, of which ``x @ rigid`` are the rigid motions."""
-    basis = body.embed(x)
+    """Project a frame on vectors `x` of its body, of which ``x @ rigid`` are the rigid motions.
+
+    The `lifts` follow them. They are vectors of the whole space, which move only supports.
+    """
+    basis, n = concat([body.embed(x), lifts]), len(x)
 
     def project(name: str, term: Operator) -> Operator:
         rows, columns = None if name in ("C", "Cv") else basis, None if name == "B" else basis
         small = project_term(term, rows, columns)
         form = body.energy(term) if rows is columns and is_constant(term) else None
+        if form and form.matrix is not None and has_losses(form.matrix) and not is_complex(basis):
+            full = matrix_or_none(assemble(term, NO_MU))
+            real, imaginary = (project(name, wrap_matrix(p)) for p in (full.real, full.imag))
+            return wrap_matrix(matrix_or_none(real) + 1j * matrix_or_none(imaginary))
         if form is None or not form.hermitian:
             return small
-        matrix = matrix_or_none(small)
+        whole = np.array(matrix_or_none(small))
+        matrix = whole[:n, :n]
         if rigid.size and name != "M":
             matrix = _released(matrix, rigid, form.noise(x), form.noise(x @ rigid))
-        return wrap_matrix((matrix + matrix.conj().T) / 2)
+        whole[:n, :n] = (matrix + matrix.conj().T) / 2
+        return wrap_matrix(whole)
 
     changes = {
         name: simplest(from_terms(Term(c, project(name, term)) for c, term in expand(part)))

@@ -60,9 +60,9 @@ def convert(
 
     A model ``mass u' + operator u = Σ fₖ(t) bₖ`` gets one input for each distinct *signal* `fₖ`, in
     the order in which they first appear in the right-hand side and then in the Dirichlet values.
-    The signal of a term is the product of those factors of its coefficient that hold
-    `morfunc.time`. So ``3 * k * np.sin(time)`` has the signal ``sin(t)``, and all constant terms
-    share the signal 1.
+    Sums are multiplied out, and the signal of a term is the product of its factors that hold
+    `morfunc.time`. So ``293 + 3 * k * np.sin(time)`` has the signals 1 and ``sin(t)``, and all
+    constant terms share the signal 1.
 
     The states are the model's unknowns, numbered alike. Those with given values stay, without
     mass, so they add no poles. An initial value is left out with a warning; simulating the signals
@@ -113,7 +113,7 @@ def convert(
             "an InstationaryModel, or the Diffusion or Elasticity problem itself"
         )
     lifted = isinstance(statement.dirichlet, FoundDirichlet)
-    plant = _first_order(statement.stated, inputs, outputs, found=lifted)
+    plant = _first_order(statement.stated, inputs, outputs, found=lifted, stepped=True)
     return plant.with_(basis=source.basis) if supports(source, _HasBasis) else plant
 
 
@@ -138,9 +138,9 @@ def _foreign_matrices(source: Any) -> Matrices | None:
 
 
 def _first_order(
-    stated: Formulation, inputs: Any, outputs: Any, *, found: bool = False
+    stated: Formulation, inputs: Any, outputs: Any, *, found: bool = False, stepped: bool = False
 ) -> LinearSystem:
-    mass, operator, loads = driven(_observed(stated, outputs), inputs, found=found)
+    mass, operator, loads = driven(_observed(stated, outputs), inputs, found=found, stepped=stepped)
     outputs = stated.parts.get("outputs") if outputs is None else outputs
     if loads is None:
         raise InputError("the model has no loads that could be its inputs; pass inputs=")

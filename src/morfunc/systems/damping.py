@@ -5,13 +5,17 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+import scipy.sparse
 from numpy.typing import ArrayLike
 
 from morfunc._base.checks import EPS, as_finite, warn
 from morfunc.errors import InputError
+from morfunc.formulation.constraint import termwise
 from morfunc.operators.affine import affine
+from morfunc.operators.matrix import wrap_matrix
 from morfunc.parameters.expressions import as_expression
 from morfunc.systems.body import as_frame
+from morfunc.systems.held import leading_rows
 from morfunc.systems.second_order import SecondOrderSystem
 
 
@@ -27,6 +31,7 @@ def rayleigh(
 
     A mode of frequency ω then has the damping ratio ``(alpha / ω + beta ω) / 2``. A reduced frame
     has the same `alpha` and `beta`, so it is all one whether it is damped before or afterwards.
+    Unit rows that prescribe the motion of a support get no damping, which would make it lag.
 
     Parameters
     ----------
@@ -57,7 +62,12 @@ def rayleigh(
                 f"{name} is negative, so the {'lowest' if name == 'alpha' else 'highest'} modes "
                 "may gain energy; let the damping ratio change more slowly with the frequency"
             )
-    return frame.with_(D=affine(factors, [frame.M, frame.K]))
+    springs = frame.K
+    if (leading := leading_rows(frame)).any():
+        springs = termwise(
+            wrap_matrix(scipy.sparse.diags_array(1.0 * ~leading, format="csr")), springs
+        )
+    return frame.with_(D=affine(factors, [frame.M, springs]))
 
 
 def _fitted(ratios: ArrayLike, frequencies: ArrayLike) -> tuple[float, float]:

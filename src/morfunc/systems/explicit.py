@@ -4,6 +4,8 @@ The state ``(x, x')`` would give a structure with massless unknowns the index 2.
 the mass that are not zero, ``M₁``, get a second state, their momentum ``p = M₁ x'``:
 
     D x' + (p', 0) + K x = B u,    M₁ x' = p.
+
+Unlike `Form.first_order`, this keeps the index 1 if a mass or a damper reads a support that moves.
 """
 
 from __future__ import annotations
@@ -119,6 +121,15 @@ def follows_input(rows: Matrix, direct: Array, stiffness: Matrix) -> bool:
 def count_of_states(matrices: Sequence[Matrix]) -> int:
     """Bound the size of the dense system, from the matrices of a pencil."""
     return int(np.logical_or.accumulate([filled_rows(m) for m in matrices[:0:-1]]).sum())
+
+
+def prescribed(springs: Sequence[Matrix], masses: Sequence[Matrix]) -> Array:
+    """Tell which unknowns have no mass and feel no others, while others feel them."""
+    links = sum(abs(scipy.sparse.csr_array(matrix)) for matrix in springs)
+    rows: Array = ~np.logical_or.reduce([filled_rows(matrix) for matrix in masses])
+    while (feeling := rows & (links @ (1.0 * ~rows) > 0)).any():
+        rows &= ~feeling
+    return np.asarray(rows & ((1.0 * ~rows) @ links > 0).any(where=rows))
 
 
 def filled_rows(matrix: Matrix) -> Array:

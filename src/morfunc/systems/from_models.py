@@ -7,6 +7,7 @@ rate of change of the value to the neighbours. Otherwise they go, which keeps a 
 
 from __future__ import annotations
 
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -49,10 +50,13 @@ class _Load(NamedTuple):
     column: Operator
 
 
-def driven(stated: Formulation, inputs: Any, *, found: bool = False) -> Driven:
+def driven(
+    stated: Formulation, inputs: Any, *, found: bool = False, stepped: bool = False
+) -> Driven:
     """Return the equations of a model, with the given `inputs` or else one for each signal.
 
-    `found` says that the given values are those that a reduction found in boundary rows.
+    `found` says that the given values are those that a reduction found in boundary rows, and
+    `stepped` that the equations are those of a model, whose outputs the system should reproduce.
     """
     space, constraint = stated.space, stated.constraint
     _require_linear_and_steady(stated)
@@ -71,6 +75,12 @@ def driven(stated: Formulation, inputs: Any, *, found: bool = False) -> Driven:
     start = expand(termwise(free, stated.parts["initial"]))
     if any(not vanishes(term) and stated.typical(theta) for theta, term in start):
         warn_of_initial_value()
+    elif stepped and given is not None and _starts_with_a_jump(stated, fixed):
+        warn(
+            "a Dirichlet value is not zero at time 0. The model starts with it in place, but a "
+            "system starts from zero and jumps, which its mass passes on to the neighbours. For "
+            "the model's outputs, pass initial=model.solve(mu, keep=0) to simulate"
+        )
     mass, operator = stated.parts["mass"], stated.parts["operator"]
     if not fixed.any():
         return Driven(simplest(mass), simplest(operator), forces and simplest(forces))
@@ -92,6 +102,17 @@ def warn_of_initial_value() -> None:
         "such as model.solve(mu, keep=0). To convert without this warning, take "
         "with_(initial=None) of the model, the problem or `rom.model`, and velocity=None for a body"
     )
+
+
+def _starts_with_a_jump(stated: Formulation, fixed: Array) -> bool:
+    """Tell whether values are given at time 0 to unknowns that share a mass with free ones."""
+    assert stated.constraint is not None
+    terms = expand(stated.constraint.values)
+    starting = [Term(c, t) for c, t in terms if stated.with_(times=np.zeros(2)).typical(c)]
+    rows = _reached(from_terms(starting) if starting else None, stated.space)
+    if not isinstance(stated.space, NumpySpace):
+        return bool(rows.any())
+    return any((abs(m) @ (1.0 * rows))[~fixed].any() for _, m in matrix_terms(stated.parts["mass"]))
 
 
 def vanishes(part: Operator) -> bool:
@@ -123,10 +144,10 @@ def _loads(part: Operator, what: str) -> list[_Load]:
                 f"{what} must be a sum of vectors times functions of time to give inputs, but a "
                 "term moves with time; interpolate it by deim, or pass inputs="
             )
-        number, rest = split(coefficient)
-        if number and not vanishes(term):
-            signal, factor = _separated(rest)
-            loads.append(_Load(signal, call("multiply", number, factor), term))
+        if not vanishes(term):
+            loads += [
+                _Load(s, factor, term) for s, factor in _separated(coefficient) if split(factor)[0]
+            ]
     return loads
 
 
@@ -146,21 +167,26 @@ def _unstepped(value: Expression, found: bool) -> Expression:
     return call("multiply", ONE, *(f for f in factors if not found or f != (time > 0)))
 
 
-def _separated(coefficient: Expression) -> tuple[Expression, Expression]:
-    """Write a coefficient as the product of its factors that hold the time, and of the others."""
+def _separated(coefficient: Expression) -> list[tuple[Expression, Expression]]:
+    """Write a coefficient as a sum of products: of factors that hold the time, and of others."""
     match coefficient:
         case _ if time not in coefficient.parameters:
-            return ONE, coefficient
+            return [(ONE, coefficient)]
         case Call("negative", (argument,)):
-            signal, factor = _separated(argument)
-            return signal, -factor
+            return [(signal, -factor) for signal, factor in _separated(argument)]
+        case Call("add", arguments):
+            return [pair for argument in arguments for pair in _separated(argument)]
+        case Call("subtract", (first, second)):
+            return _separated(first) + _separated(-second)
         case Call("multiply", arguments):
-            signals, factors = zip(*map(_separated, arguments), strict=True)
-            return call("multiply", *sorted(signals, key=repr)), call("multiply", *factors)
+            products = (zip(*p, strict=True) for p in product(*map(_separated, arguments)))
+            return [
+                (call("multiply", *sorted(signals, key=repr)), call("multiply", *factors))
+                for signals, factors in products
+            ]
         case Call("divide", (numerator, divisor)) if time not in divisor.parameters:
-            signal, factor = _separated(numerator)
-            return signal, factor / divisor
-    return coefficient, ONE
+            return [(signal, factor / divisor) for signal, factor in _separated(numerator)]
+    return [(coefficient, ONE)]
 
 
 def _columns(loads: list[_Load], signals: list[Expression]) -> Operator | None:

@@ -11,9 +11,10 @@ import scipy.sparse
 
 from morfunc._base.checks import Array, Matrix, warn
 from morfunc.formulation.rows import NEGLIGIBLE, matrix_terms
-from morfunc.operators.base import apply
+from morfunc.operators.base import apply, expand
 from morfunc.operators.structure import coupling, off_diagonal
 from morfunc.protocols import Operator
+from morfunc.systems.explicit import prescribed
 from morfunc.systems.second_order import SecondOrderSystem
 from morfunc.vectors.array import Vectors, entries_of
 
@@ -27,7 +28,7 @@ _ORDINARY = 1e-3
 def held_rows(frame: SecondOrderSystem, k: Matrix, m: Matrix, loaded: Array) -> Array:
     """Return the mask of the boundary rows. `k` and `m` are the CSR arrays at one parameter."""
     if frame.history is not None:
-        return np.zeros(frame.size, bool)  # The uncoupled rows of a reduced system are its modes.
+        return leading_rows(frame)  # The uncoupled rows of a reduced system are its modes.
     # The terms show which rows are coupled at any parameter.
     springs = [k, *(term for _, term in matrix_terms(frame.K))]
     others = [m, *(term for part in (frame.M, frame.D) if part for _, term in matrix_terms(part))]
@@ -49,6 +50,15 @@ def held_rows(frame: SecondOrderSystem, k: Matrix, m: Matrix, loaded: Array) -> 
             "vibrate, give them a load in B"
         )
     return np.asarray(unused | sure | likely | _penalty_rows(k, stiffness, mass))
+
+
+def leading_rows(frame: SecondOrderSystem) -> Array:
+    """Return the mask of the unknowns that only the inputs move, and that others follow."""
+    springs, masses = ([m for _, m in matrix_terms(part)] for part in (frame.K, frame.M))
+    shown = len(springs) + len(masses) == len(expand(frame.K)) + len(expand(frame.M))
+    return (
+        prescribed(springs, masses) if shown and springs and masses else np.zeros(frame.size, bool)
+    )
 
 
 def _alike(ratios: Array) -> bool:

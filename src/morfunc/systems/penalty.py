@@ -52,6 +52,8 @@ def _penalty_rows(stiffness: Matrix, mass: Matrix) -> tuple[Array, float, Array]
         pairs = np.sqrt(pairs / masses[i] / masses[j])
     fastest = pairs[np.isfinite(pairs)].max(initial=0)
     penalty = (rates > _GAP * fastest) & (fastest > 0)
+    # If the others have no stiffness, they are rigid motions, and these rows are elastic modes.
+    penalty &= (abs(stiffness) @ np.ones(len(rates)))[~penalty].any()
     rest = max(fastest, rates[~penalty].max(initial=0))
     gap = rates[penalty].min() / rest if penalty.any() and not penalty.all() else 0.0
     return penalty & (gap > _GAP), gap, pivots + fastest * masses

@@ -23,6 +23,8 @@ _STEPS = 6
 _SPANS = {1: 1e4, 2: 10.0}
 #: The slowest pole of a free body is sought at this fraction of the typical fastest one.
 _FREE = 1e-3
+#: A double pole moves by the root of the round-off, which this fraction of the fastest covers.
+_BLUR = 3e-7
 
 
 def rates_of(plant: System) -> tuple[Array, bool]:
@@ -31,9 +33,19 @@ def rates_of(plant: System) -> tuple[Array, bool]:
     if (matrices := form.pencil.matrices) is not None and count_of_states(matrices) <= _SMALL:
         with contextlib.suppress(HigherIndex):
             poles = np.linalg.eigvals(explicit(form, "bode").a).astype(complex)
-            return (poles if form.dt is None else np.log(poles[poles != 0]) / form.dt), True
+            rates = poles if form.dt is None else np.log(poles[poles != 0]) / form.dt
+            return rates[abs(rates) > _blur(form, rates)], True
     slowest = _slowest(form) / (form.dt or 1)
     return np.array([slowest, slowest * _SPANS[len(form.left) - 1]]), False
+
+
+def _blur(form: Form, rates: Array) -> float:
+    """Return how far round-off parts the double poles at rest that rigid motions have."""
+    with contextlib.suppress(PoleError):
+        form.pencil.solver(at_rest(form)).solve(form.b)
+        return 0.0
+    # Damping by the stiffness turns a frequency ω into a rate β ω², and lets modes swing up to 1/β.
+    return float(_BLUR * np.sqrt(abs(rates.imag).max(initial=0) * abs(rates).max(initial=0)))
 
 
 def _slowest(form: Form) -> float:

@@ -29,6 +29,16 @@ _SAMPLE = 2000
 _ROW_SUM = 4
 
 
+def has_losses(stiffness: Matrix) -> bool:
+    """Tell whether a stiffness has structural damping: it is complex symmetric, as K (1 + iη)."""
+    if not stiffness.diagonal().imag.any():
+        return False
+    k = scipy.sparse.csr_array(stiffness)
+    return not Energy.of(k).hermitian and all(
+        Energy.of(part).hermitian for part in (k.real, k.imag)
+    )
+
+
 class Energy:
     """The form ``xᴴ A x`` of an operator, which has a `matrix` or else is only applied.
 

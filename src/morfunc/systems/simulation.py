@@ -17,6 +17,7 @@ from morfunc.systems.descriptor import Descriptor
 from morfunc.systems.explicit import Explicit, count_of_states, explicit
 from morfunc.systems.exponential import march
 from morfunc.systems.form import Form
+from morfunc.systems.rounding import has_losses
 from morfunc.systems.signals import Signal, as_times, continuous_signal, discrete_signal
 from morfunc.systems.subspace import RTOL, in_subspace
 from morfunc.vectors.array import VectorArray, Vectors, as_vectors, concat, vectors, zeros
@@ -50,6 +51,7 @@ def simulate(form: Form, u: Any, times: ArrayLike, mu: Mu | Samples, initial: An
         for point in points[part]:
             with annotate_failure(point):
                 one = form.at(point)
+                _warn_of_losses(one)
                 small = states <= _SMALL and one.pencil.matrices is not None
                 results.append(explicit(one, "simulate", run.step) if small else run(one, start))
         found += _completed(results, run, start)
@@ -62,6 +64,14 @@ def simulate(form: Form, u: Any, times: ArrayLike, mu: Mu | Samples, initial: An
                 )
     result = np.array(found).reshape(len(points), outputs, len(times))
     return result if isinstance(mu, Samples) else result[0]
+
+
+def _warn_of_losses(form: Form) -> None:
+    if len(form.left) == 3 and (matrices := form.pencil.matrices) and has_losses(matrices[0]):
+        warn(
+            "K is complex, as for structural damping. That holds only for harmonic motion, and in "
+            "time it makes every mode grow; take the real part of K, and damp it by rayleigh"
+        )
 
 
 def _as_start(form: Form, initial: Any) -> Vectors | None:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 from numpy.typing import ArrayLike
 
 from morfunc._base.checks import EPS, Array, as_indices, warn
@@ -17,6 +18,7 @@ from morfunc.systems.body import Body, as_frame, body_of
 from morfunc.systems.congruence import congruent
 from morfunc.systems.damping import rayleigh
 from morfunc.systems.eigenpairs import lowest
+from morfunc.systems.rounding import has_losses
 from morfunc.systems.second_order import SecondOrderSystem
 from morfunc.systems.vibration import as_size, upright, warn_if_fewer
 from morfunc.vectors.array import Vectors, concat, entries_of, wrap
@@ -42,6 +44,7 @@ def modal_truncation(
     input. With them the static response is exact; for a free body, that is its deformation while
     the load accelerates it (inertia relief). The reduced `M` and `K` are diagonal, with rising
     frequencies, so ``truncate(k)`` with ``k ≤ size`` leaves the lowest `k` modes alone.
+    If inputs move supports, the last coordinates are those motions.
 
     Parameters
     ----------
@@ -67,7 +70,7 @@ def modal_truncation(
     (3, array([[0.9]]), array([[0.9]]))
     """
     size = as_size(size, as_frame(frame, "modal_truncation").size, 0 if static else 1)
-    body, loads = _loaded_body(frame, mu, "modal_truncation")
+    body, loads, _, lifts = _loaded_body(frame, mu, "modal_truncation")
     values, x = lowest(body, size + 1)
     if static and len(values) > size and values[size] == 0:
         raise InputError(
@@ -81,7 +84,7 @@ def modal_truncation(
     if not len(x):
         raise InputError("nothing is left of the structure: it has no mode, and no load moves it")
     rigid = np.eye(len(x), int((values[:size] == 0).sum()))
-    return congruent(frame, body, x, rigid, history)
+    return congruent(frame, body, x, rigid, lifts, history)
 
 
 def craig_bampton(
@@ -92,7 +95,8 @@ def craig_bampton(
     With `b` for the interface and `i` for the rest, the basis is ``[[I, 0], [-Kᵢᵢ⁻¹ Kᵢᵦ, Φ]]``,
     where Φ are the lowest modes with the interface held (Craig and Bampton, 1968). The static
     response to loads on the interface is exact, a free body keeps its rigid motions, and the
-    frequencies are upper bounds of the true ones.
+    frequencies are upper bounds of the true ones. If inputs move supports, the residual vectors of
+    the interior and those motions come last.
 
     Parameters
     ----------
@@ -119,7 +123,7 @@ def craig_bampton(
     """
     indices = as_indices(interface, as_frame(frame, "craig_bampton").size, "unknowns")
     size = as_size(size, frame.size - len(np.unique(indices)), 0, "the interior")
-    body, _ = _loaded_body(frame, mu, "craig_bampton")
+    body, _, pulls, lifts = _loaded_body(frame, mu, "craig_bampton")
     if not body.has_matrices:
         raise AbilityError(
             "craig_bampton needs the matrices K and M, which these operators do not show; export "
@@ -140,37 +144,61 @@ def craig_bampton(
     units[ends, np.arange(len(ends))] = 1
     moved = wrap(body.space, units)
     static = moved - interior.embed(solve(interior.restrict(apply(body.k.operator, moved))))
-    x = concat([static, interior.embed(upright(shapes[:size]))])
+    shapes = upright(shapes[:size])
+    if len(pulls):
+        shapes = concat(
+            [shapes, _residual_vectors(interior, values, shapes, interior.restrict(pulls))]
+        )
+    x = concat([static, interior.embed(shapes)])
     if not len(x):
         raise InputError("nothing is left of the structure: give it an interface, or some modes")
     rigid = np.pad(_rigid_combinations(body, static), ((0, len(x) - len(ends)), (0, 0)))
-    return congruent(frame, body, x, rigid, history)
+    return congruent(frame, body, x, rigid, lifts, history)
 
 
-def _loaded_body(frame: SecondOrderSystem, mu: Any, purpose: str) -> tuple[Body, Vectors]:
-    """Return the body at `mu` or at the centre, with its own part of the loads."""
+class _Loaded(NamedTuple):
+    body: Body
+    #: The forces of each input on the body, and those that come through the supports.
+    loads: Vectors
+    pulls: Vectors
+    #: Vectors of the whole space that span the motions of the supports, and are zero elsewhere.
+    lifts: Vectors
+
+
+def _loaded_body(frame: SecondOrderSystem, mu: Any, purpose: str) -> _Loaded:
+    """Return the body at `mu` or at the centre, with what the inputs do to it."""
     centre = frame.parameters.grid(1)[0] if mu is None and frame.parameters else mu
     body, loads = body_of(frame, centre, purpose)
-    if not body.free.all():
-        # A force on a penalty row moves nothing, but a prescribed displacement does.
-        moves = np.where(body.free[:, None], 0, abs(entries_of(loads)))
-        probe = body.embed(body.restrict(loads))
-        if moves.any() and _moves_supports(frame, centre, loads - probe, probe):
-            warn(
-                "B loads rows that are supports, which stay at zero in the reduced structure; set "
-                "those rows of B to zero. To move supports, export the structure without them and "
-                "make them the interface of craig_bampton"
-            )
-    return body, body.restrict(loads)
+    own = body.restrict(loads)
+    still = _Loaded(body, own, own[:0], loads[:0])
+    if body.free.all() or not entries_of(loads)[~body.free].any():
+        return still
+    # A force on a penalty row moves nothing, but a prescribed displacement does.
+    held = loads - body.embed(own)
+    if not (moving := _moves_supports(frame, centre, held, body.embed(own))).any():
+        return still
+    if not body.has_matrices:
+        warn(
+            "B loads rows that are supports, which stay at zero in the reduced structure; set "
+            "those rows of B to zero. To move supports, export the matrices"
+        )
+        return still
+    k = frame.matrices(centre)[2]
+    pivots = np.where(k.diagonal() != 0, k.diagonal().real, np.inf)
+    motions = held.data * moving / pivots[:, None]
+    pulls = body.restrict(wrap(body.whole, -(k.real if has_losses(k) else k) @ motions))
+    weights = scipy.sparse.diags_array(np.where(np.isinf(pivots), 1, abs(pivots)), format="csr")
+    lifts = orthonormalize(wrap(body.whole, motions[:, moving]), product=weights, rtol=_STATIC)
+    return _Loaded(body, own + pulls, pulls[moving], lifts * (1 / lifts.amax()[1]))
 
 
-def _moves_supports(frame: SecondOrderSystem, mu: Any, held: Vectors, free: Vectors) -> bool:
+def _moves_supports(frame: SecondOrderSystem, mu: Any, held: Vectors, free: Vectors) -> Array:
     """Compare the work of both parts of the loads, each against the stiffness that it meets."""
     works = []
     for loads in (held, free):
         stiffness = abs(loads.pairwise_inner(apply(frame.K, loads, frame.parameters.parse(mu))))
         works.append(loads.norm() ** 4 / np.where(stiffness > 0, stiffness, np.inf))
-    return bool((works[0] > _STATIC * works[1]).any())
+    return np.asarray(works[0] > _STATIC * works[1])
 
 
 def _history(method: str, values: Array, size: int) -> History:

@@ -26,6 +26,7 @@ from morfunc.systems.explicit import (
     filled_rows,
     follows_input,
     inertia_of,
+    prescribed,
 )
 from morfunc.systems.exponential import march
 from morfunc.systems.form import Form, zero
@@ -162,7 +163,12 @@ class _Krylov:
         #: The Arnoldi vectors and the latest of them, of shape ``(order, len(basis), count)``.
         self._chain = self._latest = np.zeros((self._order, 0, 0))
         shift, solve = next(self._solvers)
-        responses = self._absorb(solve(loads))
+        states = solve(loads)
+        matrices = form.pencil.matrices if self._order == 2 else None
+        if matrices and (rows := prescribed(matrices[:2], matrices[2:])).any():
+            # With vectors of their own for moved supports, the rest projects symmetrically.
+            self._absorb(vectors(states.data * rows[:, None]))
+        responses = self._absorb(states)
         first = np.stack([responses, shift / self._rate * responses][: self._order])
         if start is not None:
             given = self._absorb(start).T[:, :, None]

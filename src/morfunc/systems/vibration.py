@@ -47,6 +47,7 @@ def modes(frame: SecondOrderSystem, size: int, *, mu: Any = None) -> Modes:
     ----------
     frame
         Its `K` and `M` must be symmetric (Hermitian) to five digits, and positive semidefinite.
+        Of a stiffness with structural damping, such as ``K (1 + iη)``, the real part counts.
         A solver's own operators need a space with ``from_numpy``.
     size
         How many modes. A singular mass may leave fewer; then all come, with a warning.
