@@ -164,9 +164,12 @@ def test_structural_damping_is_reduced_but_not_simulated_in_silence(reduce):
 
 
 def test_the_elastic_modes_of_a_free_body_are_not_taken_for_penalty_rows():
-    small = modal_truncation(frame_of(*beam(10, clamped=False)), 5)
-    assert len(mf.systems.poles(small)) == 12
-    close(mf.systems.convert(mf.systems.to_scipy(small)).transfer(20j), small.transfer(20j))
+    k, m = map(dense, beam(10, clamped=False))
+    x = scipy.linalg.eigh(k, m)[1][:, :6]
+    own = frame_of(x.T @ k @ x, x.T @ m @ x, x[:1].T)
+    for small in (modal_truncation(frame_of(k, m), 5), own):
+        assert len(mf.systems.poles(small)) == 12
+        close(mf.systems.convert(mf.systems.to_scipy(small)).transfer(20j), small.transfer(20j))
 
 
 @pytest.mark.parametrize(

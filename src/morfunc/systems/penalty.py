@@ -16,6 +16,9 @@ _GAP = 1e9
 _FULL_GAP = 1e15
 #: An output magnifies an unknown if it weighs it so many times more than any other.
 _MAGNIFIED = 1e3
+#: Up to this gap, a stiffness with this share of its entries and an uncoupled mass is that of modal
+#: coordinates: round-off fills it, and is all the stiffness that rigid motions have.
+_ROUNDED_GAP, _FILLED = 1e20, 0.8
 
 
 def without_penalties(form: Form, purpose: str) -> Form:
@@ -56,7 +59,15 @@ def _penalty_rows(stiffness: Matrix, mass: Matrix) -> tuple[Array, float, Array]
     penalty &= (abs(stiffness) @ np.ones(len(rates)))[~penalty].any()
     rest = max(fastest, rates[~penalty].max(initial=0))
     gap = rates[penalty].min() / rest if penalty.any() and not penalty.all() else 0.0
+    if gap < _ROUNDED_GAP and len(i) > _FILLED * len(rates) * (len(rates) - 1) and _lumped(mass):
+        gap = 0.0
     return penalty & (gap > _GAP), gap, pivots + fastest * masses
+
+
+def _lumped(mass: Matrix) -> bool:
+    entries, roots = scipy.sparse.coo_array(mass), abs(mass.diagonal()) ** 0.5
+    small = _GAP * abs(entries.data) <= roots[entries.row] * roots[entries.col]
+    return bool((small | (entries.row == entries.col)).all())
 
 
 def only_rows(mask: Array, matrix: Matrix) -> Matrix:
