@@ -313,3 +313,22 @@ def test_a_second_order_system_meets_a_tolerance_and_matches_dc():
     assert rom.error_bound <= 1e-2 * hinf_norm(frame)
     assert rom.size < 25
     close(rom.output(), frame.output())
+
+
+@pytest.mark.parametrize("match_dc", [False, True])
+def test_an_ill_conditioned_mass_costs_few_digits(match_dc):
+    q = np.linalg.qr(np.random.default_rng(0).normal(size=(20, 20)))[0]
+    lags, s = np.geomspace(1, 1e-12, 20), 1j * np.geomspace(1e-2, 1e6, 20)
+    plant = LinearSystem(-np.eye(20), np.eye(20)[0], np.eye(20)[0], E=q * lags @ q.T)
+    rom = balanced_truncation(plant, size=20, match_dc=match_dc)
+    exact = (q[0] ** 2 / (1 + s[:, None] * lags)).sum(axis=1)
+    assert abs(rom.transfer(s).ravel() - exact).max() <= rom.error_bound < 1e-3
+
+
+def test_the_bound_counts_what_an_ill_conditioned_stiffness_costs():
+    n = 60
+    bending = (np.eye(n) - 2 * np.eye(n, k=-1) + np.eye(n, k=-2)) * n**2
+    k, m = bending.T @ bending, (4 * np.eye(n) + np.eye(n, k=1) + np.eye(n, k=-1)) / 6
+    plant = SecondOrderSystem(m, k, k, np.eye(n)[-1], np.eye(n)[-1]).first_order()
+    rom, tip = balanced_truncation(plant, size=20), (np.arange(1, n + 1) ** 2).sum() / n**4
+    assert abs(rom.transfer(0).item() - tip) <= rom.error_bound < 1e-5 * tip

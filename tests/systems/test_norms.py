@@ -316,3 +316,16 @@ def test_a_parametric_system_needs_its_parameter():
         h2_norm(plant)
     with pytest.raises(mf.errors.InputTypeError, match="takes a LinearSystem"):
         h2_norm(np.eye(2))
+
+
+@pytest.mark.parametrize("decades", [12, 15, 20])
+def test_the_gain_of_lags_that_span_many_decades(decades):
+    rates = np.geomspace(1, 10.0**decades, 16)
+    plant = LinearSystem(np.diag(-rates), rates, np.ones(16))
+    assert hinf_norm(plant) == pytest.approx(16)
+
+
+def test_a_chain_of_integrators_has_no_peak_in_any_basis():
+    q = np.linalg.qr(np.random.default_rng(0).normal(size=(5, 5)))[0]
+    a = np.diag([0, 0, 0, -1, -2]) + np.eye(5, k=1)
+    assert peak_gain(LinearSystem(q @ a @ q.T, q[:, -1], q[:, 0])) == (np.inf, 0)

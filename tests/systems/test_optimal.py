@@ -137,10 +137,28 @@ def test_a_parameter_is_fixed_and_progress_is_reported():
     assert [step.error for step in seen] == small.history.errors.tolist()
 
 
+@pytest.mark.parametrize(
+    ("pole", "options"),
+    [(0, {}), (0.7, {"mass": True}), (0.3j, {"complex_": True}), (1, {"dt": 0.1})],
+)
+def test_an_unstable_part_is_kept_and_the_rest_is_optimal(pole, options):
+    stable, dt = random_plant(3, **options), options.get("dt")
+    extra = LinearSystem([[pole]], [[1, 2]], [[1], [0], [3]], dt=dt)
+    plant = stable - extra
+    small = irka(plant, 4)
+    a, b, c, d, _ = map(dense, small.matrices())
+    assert small.size == len(small.basis) == 4
+    assert np.allclose(c[:, :1] @ b[:1] / (2 - a[0, 0]), -extra.transfer(2)[0])
+    assert_optimal(LinearSystem(a[1:, 1:], b[1:], c[:, 1:], d, dt=dt), stable, dt)
+    assert np.allclose(irka(plant, 4, start=small).transfer(2), small.transfer(2), rtol=1e-5)
+    assert np.allclose(irka(plant, 1).transfer(2), d - extra.transfer(2))
+
+
 def test_what_has_no_optimum_is_refused():
-    for a in (np.diag([-1, 0.5]), np.diag([-1, 0]), [[0, 1], [-1, 0]]):
-        with pytest.raises(InputError, match="needs a stable system"):
-            irka(LinearSystem(a, [1, 1], [1, 1]), 1)
+    with pytest.raises(InputError, match="size must be at least 2"):
+        irka(LinearSystem([[0, 1], [-1, 0]], [1, 1], [1, 1]), 1)
+    with pytest.raises(InputError, match="needs a stable system"):
+        irka(SecondOrderSystem(1, None, 1, 1, 1), 1)
     with pytest.raises(InputError, match="higher index"):
         irka(LinearSystem(np.eye(2), [0, 1], [1, 0], E=np.eye(2, k=1)), 1)
     for bad in ({"size": 0}, {"rtol": 2}, {"max_iterations": 0}, {"start": random_plant(1)}):

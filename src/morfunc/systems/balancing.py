@@ -9,7 +9,6 @@ import numpy as np
 import scipy.linalg
 
 from morfunc._base.checks import Array, as_count, as_tolerance, warn
-from morfunc.errors import InputError
 from morfunc.models.history import History
 from morfunc.systems.base import System, at_rest, fixed, form_of
 from morfunc.systems.form import Form
@@ -64,7 +63,7 @@ class Target(NamedTuple):
 def bounds_of(balance: Balance) -> Array:
     """Return the error bound for each number of stable states, from none to all."""
     tails: Array = np.cumsum(np.r_[balance.values, 0][::-1])[::-1]
-    return 2 * tails + balance.allowance
+    return np.asarray(2 * tails + balance.allowance)
 
 
 def balanced_truncation(
@@ -142,11 +141,7 @@ def balanced_truncation(
 
 def _first_order(form: Form, balance: Balance, target: Target, match_dc: bool) -> LinearSystem:
     unstable, (wanted, reason) = balance.unstable, target.choose(balance)
-    if target.size is not None and target.size < len(unstable.a):
-        raise InputError(
-            f"size must be at least {len(unstable.a)}, since that many poles are unstable or on "
-            f"the axis, and are kept; got {target.size}"
-        )
+    balance.kept_within(target.size)
     d = balance.d
     small, trial = stable_truncation(balance, balance.rank if match_dc else wanted)
     for size in range(min(wanted, len(trial)), -1, -1) if match_dc else ():

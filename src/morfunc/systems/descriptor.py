@@ -68,12 +68,15 @@ class Descriptor:
                 f"{purpose} needs a system of index 0 or 1, but this descriptor system has a "
                 "higher index: its algebraic equations do not determine its algebraic states. Such "
                 "a system may be improper, and then has no norm. Interpolate it, by "
-                "moment_matching or frequency_greedy. (Nor can rows of E that depend on each other "
-                f"be found among more than {_LARGEST_BLOCK:,} coupled ones.)"
+                "moment_matching or frequency_greedy. (The same goes for an E of unclear rank, "
+                f"with singular values near {1 / _SINGULAR:.0e} of the largest, or whose dependent "
+                f"rows are among more than {_LARGEST_BLOCK:,} coupled ones.)"
             )
         #: The matrices with combined rows, of which the `algebraic` ones are zero in `e`.
         self.a, self.e, self.algebraic = a, e, _zero_rows(e)
         self._solver, self._b = solver, b
+        #: An estimate of the condition number of `S`.
+        self.condition = _condition(solver)
         #: The number of true states.
         self.order = int((~self.algebraic).sum())
 
@@ -109,8 +112,8 @@ class Descriptor:
             return self.original
         rows = (self.e.conj().T @ self._duals).conj().T
         parts = (-self.a, self.e, self.b, rows, self.d)
-        minus_a, e, b, rows, d = (wrap_matrix(part.copy()) for part in parts)
-        return Form((minus_a, e), b, (rows,), d, self.original.dt)
+        minus_a, e, b, c, d = (wrap_matrix(part.copy()) for part in parts)
+        return Form((minus_a, e), b, (c,), d, self.original.dt)
 
     @cached
     def _duals(self) -> Array:
@@ -156,8 +159,11 @@ def regular_solver(
         found = pencil.solver(s, real=real)
     except SolverError:
         return None
-    doubtful = isinstance(found.solve, Factorization) and found.solve.trial.condition > limit
-    return None if doubtful else found
+    return None if _condition(found) > limit else found
+
+
+def _condition(solver: Shifted) -> float:
+    return solver.solve.trial.condition if isinstance(solver.solve, Factorization) else 1.0
 
 
 def _row_combinations(e: Matrix) -> tuple[Matrix, Array]:

@@ -20,7 +20,7 @@ from morfunc.systems.deflation import NotConverged, Unstable
 from morfunc.systems.descriptor import Descriptor
 from morfunc.systems.form import Form
 from morfunc.systems.hammarling import gramian_root
-from morfunc.systems.pencil import Pencil
+from morfunc.systems.pencil import Pencil, dense
 from morfunc.systems.schur import Schur
 from morfunc.vectors.array import Vectors, vectors, wrap
 from morfunc.vectors.numpy_space import NumpySpace
@@ -51,7 +51,8 @@ class Balance:
     """Factors of the Gramians ``P = reach reachᴴ`` and ``Q = sight sightᴴ`` of a stable part.
 
     They are vectors of `form`. For the dense method that is a Schur form, and `lifts` takes its
-    states and its dual states back to the system's.
+    states and its dual states back to the system's. `rounding` gives the error of that form, for
+    the largest Hankel value.
     """
 
     def __init__(
@@ -61,7 +62,7 @@ class Balance:
         factors: tuple[Vectors, Callable[[], Vectors]],
         unstable: tuple[Small, Vectors, Vectors],
         lifts: tuple[Lift, Lift] | None = None,
-        rounding: float = 0.0,
+        rounding: Callable[[float], float] = lambda _: 0.0,
     ) -> None:
         self._system, self._form, self._lifts = system, form, lifts
         self.reach, self._sight = factors
@@ -110,13 +111,34 @@ class Balance:
     @property
     def allowance(self) -> float:
         """What an error bound adds for round-off, and for what the Gramians lack."""
-        return 2 * (self.missing + 4 * self.noise + self._rounding * self.values.max(initial=0))
+        return 2 * (self.missing + 4 * self.noise + self._form_error)
+
+    @cached
+    def _form_error(self) -> float:
+        return self._rounding(float(self.values.max(initial=0)))
+
+    @property
+    def triangular(self) -> Small:
+        """The stable part in Schur form, if the Gramians are `exact`."""
+        form = self._form
+        return Small(-dense(form.matrices("a norm")[0]), form.b.data, form.c[0].data.conj().T)
 
     @cached
     def h2(self) -> float:
         """The H2 norm of the stable part, without the feedthrough."""
         outputs = np.asarray(apply(self._form.outputs[0], self.reach))
         return float(scipy.linalg.norm(outputs.ravel()))
+
+    def kept_within(self, size: int | None) -> int:
+        """Return the number of states that are split off, unless a `size` has no room for them."""
+        count = len(self.unstable.a)
+        if size is not None and size < count:
+            raise InputError(
+                f"size must be at least {count}, since that many poles are unstable or on the "
+                f"axis, and are kept; got {size}. If you expect none, check the sign of A, which "
+                "is minus the stiffness, and that of its boundary rows"
+            )
+        return count
 
     def lifted(self, v: Vectors, dual: bool = False) -> Vectors:
         return v if self._lifts is None else self._lifts[dual](np.asarray(v))
@@ -188,7 +210,8 @@ def require_small(system: Descriptor, purpose: str) -> Descriptor:
 
 
 def _dense(system: Descriptor) -> Balance:
-    (unstable, stable, rounding), original = Schur(system).split(), system.original
+    schur, original = Schur(system), system.original
+    unstable, stable, sensitivity = schur.split()
     discrete = original.dt is not None
     a, b, c = stable[:3]
     minus_a, e, inputs, outputs, d = map(wrap_matrix, (-a, np.eye(len(a)), b, c, system.d.copy()))
@@ -209,7 +232,7 @@ def _dense(system: Descriptor) -> Balance:
         (vectors(gramian_root(a, b, discrete)), sight),
         (Small(*unstable[:3]), states(unstable.states), duals(unstable.duals)),
         (lambda z: states(stable.states @ z), lambda w: duals(stable.duals @ w)),
-        rounding,
+        lambda largest: sensitivity * largest + 2 * schur.measured_error(),
     )
 
 

@@ -9,18 +9,22 @@ import numpy as np
 import scipy.linalg
 
 from morfunc._base.checks import Array
-from morfunc.systems.base import System, fixed, form_of
+from morfunc.systems.base import System, at_rest, fixed, form_of
 from morfunc.systems.form import Form
 from morfunc.systems.lyapunov import Balance, Small, accurate, balances
 from morfunc.systems.peak import largest_gain
 from morfunc.systems.pencil import PoleError
 from morfunc.systems.response import transfer
-from morfunc.systems.truncation import stable_truncation
+from morfunc.systems.truncation import rounding, stable_truncation
 
 #: What low-rank Gramians may lack, as a fraction of the largest Hankel value.
 _RTOL = 1e-8
 #: A pole that is split off lies on the axis, if its real part is this fraction of the poles' size.
 _ON_AXIS = 1e-7
+#: The balanced states stand in for a system if they are right to this fraction of its gain.
+_BLURRED = 1e-5
+#: A matrix that is this fraction of its norm from a singular one is so but for round-off.
+_SINGULAR = 1e-14
 
 
 def _converged(balance: Balance) -> bool:
@@ -105,12 +109,21 @@ def peak_gain(plant: System, mu: Any = None) -> tuple[float, float]:
 
 
 def _peak(form: Form, balance: Balance) -> tuple[float, float]:
-    (a, b, c), d, dt = stable_truncation(balance, balance.rank)[0], balance.d, balance.dt
+    small, d, dt = stable_truncation(balance, balance.rank)[0], balance.d, balance.dt
+    # Balanced states blur slow poles that share them with far faster ones.
+    blur = rounding(small, at_rest(form)) + 2 * balance.values[len(small.a) : balance.rank].sum()
+    if balance.exact and blur > max(_BLURRED * balance.values.max(initial=0), 1e3 * balance.noise):
+        small = balance.triangular
+    a, b, c = small
     if not balance.stable:
         poles = np.linalg.eigvals(balance.unstable.a)
         margins = abs(abs(poles) - 1) if dt else abs(poles.real)
         slowest = abs(np.linalg.eigvals(a)).min() if len(a) else np.linalg.norm(balance.unstable.a)
         on_axis = margins <= _ON_AXIS * (1 if dt else np.maximum(abs(poles), slowest))
+        # Round-off spreads a chain of integrators into a ring around their place.
+        least = scipy.linalg.svdvals(balance.unstable.a - at_rest(form) * np.eye(len(poles)))
+        if least[-1] <= _SINGULAR * least[0]:
+            return np.inf, 0.0
         if on_axis.any():
             pole = poles[on_axis][0]
             frequency = float(np.angle(pole) / dt if dt else pole.imag)

@@ -8,12 +8,15 @@ from itertools import islice
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 
 from morfunc._base.checks import EPS, Array, as_count, as_tolerance, describe
 from morfunc._base.progress import ProgressOption, reporting
 from morfunc._base.threads import serial_blas
 from morfunc.errors import AbilityError, InputError, SolverError
 from morfunc.models.history import History
+from morfunc.operators.base import apply
+from morfunc.operators.convert import as_operator
 from morfunc.systems.base import S, System, as_system, fixed, form_of
 from morfunc.systems.deflation import NotConverged
 from morfunc.systems.descent import Candidate, descend, in_schur_form
@@ -24,7 +27,7 @@ from morfunc.systems.linear import LinearSystem
 from morfunc.systems.lyapunov import Balance, Small, balances
 from morfunc.systems.surrogate import Surrogate, balanced_bases, continuous, slow_bases
 from morfunc.systems.weights import ODD, typical_rate
-from morfunc.vectors.array import Vectors
+from morfunc.vectors.array import Vectors, concat
 
 #: By default the conditions are aimed at to the first tolerance, and accepted at the second.
 _AIM, _ACCEPTED = 1e-9, 1e-6
@@ -50,7 +53,7 @@ def irka(
     mu: Any = None,
     progress: ProgressOption = None,
 ) -> S:
-    """Return a stable system of `size` states whose H2 error is locally the least.
+    """Return a system of `size` states whose H2 error is locally the least.
 
     If the result has the transfer function ``H(s) = Σ lᵢ rᵢᴴ / (s - λᵢ) + D``, then at each mirror
     image ``s = -conj(λᵢ)`` of a pole, in discrete time at ``1 / conj(λᵢ)``,
@@ -61,9 +64,10 @@ def irka(
     conditions. Here it starts from rough balanced truncations, and runs with a line search on a
     surrogate, which each iteration updates with one factorization for each real pole or pair.
 
-    The system must be stable, and of index 0 or 1. One that needs fewer than `size` states, to
-    round-off, gets fewer. A second-order system gets `size` displacements, so twice as many poles;
-    the optimum is not symmetric, and has a `Cv`.
+    The system must be of index 0 or 1. Unstable poles and integrators are split off and kept, as
+    the first states, and the conditions are those of the rest. A system that needs fewer than
+    `size` states, to round-off, gets fewer. A second-order system must be stable. It gets `size`
+    displacements, so twice as many poles; the optimum is not symmetric, and has a `Cv`.
 
     Parameters
     ----------
@@ -71,7 +75,7 @@ def irka(
         The relative defect that is left in the conditions. By default it is 1e-9, or up to 1e-6
         where round-off allows no less.
     start
-        A stable system of this `size` to improve, in place of the usual starts.
+        A system of this `size` to improve, in place of the usual starts.
     max_iterations
         How many times the full system may be solved at the points.
     mu
@@ -95,12 +99,20 @@ def irka(
         raise InputError(f"rtol must lie between 0 and 1, got {rtol}")
     given = form_of(plant)
     form, order = given.first_order, size * (len(given.left) - 1)
-    starts = [] if start is None else [_given_start(start, form, order)]
     if form.pencil.matrices is not None:
         form = Descriptor(form, "irka").proper
+    with serial_blas():
+        balance = _rough_balance(given, order)
+    kept = None if balance is None or balance.stable else balance
+    count = 0 if kept is None else _unstable_count(kept, given, size)
+    if kept is not None:
+        # With these inputs the unstable states stay at rest.
+        loads = form.b - apply(form.left[1], kept.unstable_states) @ kept.unstable.b
+        form, order = form.with_(inputs=as_operator(loads)), order - count
+    starts = [] if start is None else [_given_start(start, form, order, count)]
     aim, accepted, defects = rtol or _AIM, rtol or _ACCEPTED, list[float]()
     with reporting(progress, "irka", None) as report, serial_blas():
-        search = _search(given, form, starts, order, aim)
+        search = _search(given, form, balance, starts, order, aim)
         for defect, system, states in islice(search, max_iterations):
             if defect <= min(defects, default=np.inf):
                 small, basis = system, states
@@ -120,6 +132,10 @@ def irka(
     if form.dt is not None:
         e = (np.eye(len(a)) - a) / 2
         a, b = np.linalg.solve(e, e + a), np.linalg.solve(e, b)
+    if kept is not None:
+        a = scipy.linalg.block_diag(kept.unstable.a, a).reshape(2 * [count + len(a)])
+        b, c = np.vstack([kept.unstable.b, b]), np.hstack([kept.unstable.c, c])
+        basis = concat([kept.unstable_states, basis])
     return plant.with_(A=a, B=b, C=c, D=form.d, E=None, basis=basis, history=history)
 
 
@@ -133,14 +149,17 @@ def _rough_balance(form: Form, order: int) -> Balance | None:
                 break
     except (NotConverged, AbilityError):
         return None
-    if not balance.stable:
+    return balance
+
+
+def _unstable_count(balance: Balance, form: Form, size: int) -> int:
+    if len(form.left) > 2:
         poles = np.linalg.eigvals(balance.unstable.a)
         raise InputError(
-            f"irka needs a stable system, as no other has an H2 norm, but this one has a pole at "
-            f"{max(poles, key=abs if form.dt else np.real):.6g}; balanced_truncation keeps such "
-            "poles, and moment_matching does not mind them"
+            f"irka needs a stable system to keep the second order, but this one has a pole at "
+            f"{max(poles, key=np.real):.6g}; reduce its first_order(), or use modal_truncation"
         )
-    return balance
+    return balance.kept_within(size)
 
 
 def _balanced(system: Small) -> Small:
@@ -153,16 +172,17 @@ def _balanced(system: Small) -> Small:
     return balance.balanced(balance.rank)[0]
 
 
-def _given_start(start: System, form: Form, order: int) -> Small:
+def _given_start(start: System, form: Form, order: int, unstable: int) -> Small:
     first = form_of(as_system(start, "start=")).first_order
     like = not start.parameters and start.shape == form.d.shape and first.dt == form.dt
-    if like and first.pencil.space.dim == order and (first.real or not form.real):
+    if like and first.pencil.space.dim == order + unstable and (first.real or not form.real):
         balance = next(balances(first, "irka"))
         if balance.rank == order:
             return _in_continuous_time(balance.balanced(order)[0], form.dt)
     raise InputError(
-        f"start must be a stable, minimal system with {order} poles and no parameters, and with "
-        f"the inputs, outputs and dt of the plant, and real if that is; got {describe(start)}"
+        f"start must be a minimal system with {order} stable poles, {unstable} others and no "
+        "parameters, and with the inputs, outputs and dt of the plant, and real if that is; got "
+        f"{describe(start)}"
     )
 
 
@@ -187,17 +207,17 @@ def _usual_starts(system: Small, order: int) -> list[Small]:
 
 
 def _search(
-    given: Form, form: Form, starts: list[Small], order: int, aim: float
+    given: Form, form: Form, balance: Balance | None, starts: list[Small], order: int, aim: float
 ) -> Iterator[tuple[float, Small, Vectors]]:
     """Alternate between the surrogate and the full system. Yield defects, systems and bases."""
-    balance, count, rtol = _rough_balance(given, order), _STATES * order + _SPARE, _ROUGH
+    count, rtol = _STATES * order + _SPARE if order else 0, _ROUGH
     if balance is None:
         source = given if len(given.left) > 2 else form
         surrogate = Surrogate(continuous(form), partial(slow_bases, source, count))
         target = surrogate.system(typical_rate(given))
     else:
         count = min(count, balance.rank)
-        if balance.exact:
+        if balance.exact and order:
             count, rtol = balance.rank, aim / 10
         surrogate = Surrogate(continuous(form), partial(balanced_bases, form, balance, count))
         target, basis = balance.balanced(count)

@@ -33,7 +33,10 @@ def stable_truncation(balance: Balance, size: int) -> tuple[Small, Vectors]:
 def rounding(system: Small, at: float) -> float:
     """Bound what rounding `a` does at a point. It shows where slow and fast poles share states."""
     (a, b, c), shifted = system, at * np.eye(len(system.a)) - system.a
-    states, duals = np.linalg.solve(shifted, b), np.linalg.solve(shifted.T, c.T)
+    try:
+        states, duals = np.linalg.solve(shifted, b), np.linalg.solve(shifted.T, c.T)
+    except np.linalg.LinAlgError:
+        return np.inf
     return 16 * EPS * float(np.linalg.norm(abs(duals).T @ abs(a) @ abs(states)))
 
 
