@@ -332,3 +332,16 @@ def test_the_bound_counts_what_an_ill_conditioned_stiffness_costs():
     plant = SecondOrderSystem(m, k, k, np.eye(n)[-1], np.eye(n)[-1]).first_order()
     rom, tip = balanced_truncation(plant, size=20), (np.arange(1, n + 1) ** 2).sum() / n**4
     assert abs(rom.transfer(0).item() - tip) <= rom.error_bound < 1e-5 * tip
+
+
+def test_penalty_rows_on_massless_rotations_change_nothing():
+    h, n = 0.1, 10
+    signs = np.array([1, h, -1, h])
+    element = np.outer(signs, signs) * [[12, 6, 12, 6], [6, 4, 6, 2], [12, 6, 12, 6], [6, 2, 6, 4]]
+    k, m = np.zeros((2 * n + 2, 2 * n + 2)), np.diag(np.tile([3 * h, 0], n + 1))
+    for i in range(0, 2 * n, 2):
+        k[i : i + 4, i : i + 4] += 2e3 / h**3 * element
+    k[[0, 1], [0, 1]], tip = 1e30, np.eye(len(k))[-2]
+    parts = ((m[p, p], k[p, p], tip[p]) for p in (slice(None), slice(2, None)))
+    frames = [SecondOrderSystem(m, 2 * m + 1e-5 * k, k, b, b) for m, k, b in parts]
+    close(*(balanced_truncation(frame, size=4).transfer(AXIS) for frame in frames), 1e-7)

@@ -1,5 +1,7 @@
 """`project` and `moment_matching`, against Taylor coefficients from plain NumPy."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.sparse
@@ -245,3 +247,18 @@ def test_the_improper_circuit_is_interpolated_and_stays_passive(data_folder):
     np.testing.assert_allclose(c, b.T, atol=1e-12 * abs(b).max())
     assert np.linalg.eigvalsh(a + a.T).max() < 1e-12 * abs(a).max()
     assert np.linalg.eigvalsh(e).min() > -1e-12 * abs(e).max()
+
+
+@pytest.mark.parametrize("moments", [1, 2, 3])
+def test_the_default_is_one_sided_where_two_sides_lose_stability(moments):
+    rescued = 0
+    for seed in range(12):
+        plant = random_plant(seed, 12, 1, 1)
+        with warnings.catch_warnings(record=True):
+            warnings.simplefilter("always")
+            options = [{"one_sided": False}, {"one_sided": True}, {}]
+            roms = [mf.systems.moment_matching(plant, [1], moments=moments, **o) for o in options]
+        two, one, default = (mf.systems.poles(rom)[0].real < 0 for rom in roms)
+        assert default == (two or one)
+        rescued += one and not two
+    assert rescued

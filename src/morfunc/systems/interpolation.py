@@ -106,7 +106,8 @@ def moment_matching(
         `True` tests the equations with the basis itself, which keeps a symmetric or passive system
         so, and stable. `False` tests them with the like basis from `C`, which matches twice the
         moments, but may lose stability. By default it is one-sided for symmetric or dissipative
-        matrices and for operators that show none, and else two-sided.
+        matrices and for operators that show none, and else two-sided; if that result is unstable
+        and the other is not, the other is taken.
     mu
         The parameter at which the systems agree. The result keeps all parameters.
 
@@ -133,14 +134,23 @@ def moment_matching(
     plan = _Plan(form, requests, count, directions is None and one_sided is not None, rate)
 
     first = keeps_energy or form.pencil.matrices is None
-    for sided in [one_sided] if one_sided is not None else [True, False][not first :]:
+    unstable = []
+    for sided in [one_sided] if one_sided is not None else [first, not first]:
         for trial, test, samples in plan.projections(sided, one_sided is None):
             reduced = projected(plant, *(graded(form.pencil, trial, test) if trial else [trial]))
             small = form_of(fixed(reduced, mu, "moment_matching"))
             if (missed := _missed(small, samples)) is None:
-                if not (sided and keeps_energy):
-                    _warn_if_unstable(small, form)
-                return reduced.with_(history=History("moment_matching"))
+                reduced = reduced.with_(history=History("moment_matching"))
+                if (sided and keeps_energy) or (pole := _spurious_pole(small, form)) is None:
+                    return reduced
+                unstable.append((reduced, pole))
+                break
+    for reduced, pole in unstable[:1]:
+        warn(
+            f"the reduced system interpolates, but has the unstable pole {pole:.4g}. For a stable "
+            "system, take other points, or irka or balanced_truncation, which keep stability"
+        )
+        return reduced
     raise SolverError(
         f"the projected system is singular at s = {missed:.9g}, or nearly, so it does not "
         "interpolate there; move that point a little, use fewer points or moments"
@@ -285,12 +295,9 @@ def _missed(small: Form, samples: list[_Sample]) -> complex | None:
     return None
 
 
-def _warn_if_unstable(small: Form, full: Form) -> None:
+def _spurious_pole(small: Form, full: Form) -> complex | None:
+    """Return an unstable pole of the reduced system, unless the full one is known to have one."""
     if not len(poles := unstable_poles(small)):
-        return
+        return None
     known = full.pencil.matrices is not None and full.pencil.space.dim <= _CHECKED
-    if not (known and len(unstable_poles(full))):
-        warn(
-            f"the reduced system interpolates, but has the unstable pole {poles[0]:.4g}. For a "
-            "stable system, take other points, or irka or balanced_truncation, which keep stability"
-        )
+    return None if known and len(unstable_poles(full)) else complex(poles[0])

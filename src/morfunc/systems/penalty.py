@@ -51,8 +51,8 @@ def _penalty_rows(stiffness: Matrix, mass: Matrix) -> tuple[Array, float, Array]
     with np.errstate(all="ignore"):
         rates = np.where(masses > 0, pivots / masses, 0)
         # The rates of pairs of neighbours, which do not depend on units either.
-        pairs = np.ravel(abs(stiffness[i, j]) * abs(stiffness[j, i])) if len(i) else np.zeros(0)
-        pairs = np.sqrt(pairs / masses[i] / masses[j])
+        products = np.ravel(abs(stiffness[i, j]) * abs(stiffness[j, i])) if len(i) else np.zeros(0)
+        pairs = np.sqrt(products / masses[i] / masses[j])
     fastest = pairs[np.isfinite(pairs)].max(initial=0)
     penalty = (rates > _GAP * fastest) & (fastest > 0)
     # If the others have no stiffness, they are rigid motions, and these rows are elastic modes.
@@ -61,7 +61,18 @@ def _penalty_rows(stiffness: Matrix, mass: Matrix) -> tuple[Array, float, Array]
     gap = rates[penalty].min() / rest if penalty.any() and not penalty.all() else 0.0
     if gap < _ROUNDED_GAP and len(i) > _FILLED * len(rates) * (len(rates) - 1) and _lumped(mass):
         gap = 0.0
-    return penalty & (gap > _GAP), gap, pivots + fastest * masses
+    penalty &= gap > _GAP
+    # A row without mass has no rate. It is a penalty row if no neighbour acts back on it.
+    feedback = np.zeros(len(rates))
+    with np.errstate(all="ignore"):
+        np.maximum.at(feedback, i, products / pivots[i] / pivots[j])
+    massless = (
+        (masses == 0)
+        & (feedback > 0)
+        & (feedback * _FULL_GAP < 1)
+        & (feedback.max(initial=0) > 1 / _GAP)
+    )
+    return penalty | massless, gap if penalty.any() else np.inf, pivots + fastest * masses
 
 
 def _lumped(mass: Matrix) -> bool:
