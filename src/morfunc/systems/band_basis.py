@@ -66,13 +66,16 @@ class BandBasis:
 
     def enrich(self, s: complex, mu: Mu, output: int, input_: int, room: int) -> complex:
         """Add at most `room` vectors, which make one entry exact at `s`; return that entry."""
-        form, formulation = self._form.at(mu), self._setting.formulation
+        # Weighted equations can look singular where the plant's own do not.
+        form, formulation = form_of(self._setting.plant).at(mu), self._setting.formulation
         solver, product = form.pencil.solver(s), formulation.free_product
         rows = [c[output] * np.conj(s) ** k if k else c[output] for k, c in enumerate(form.c)]
         dual = formulation.cleared(sum(rows[1:], rows[0]))
         before = len(self)
-        state = solver.solve(form.b[input_])
-        for x in (state, solver.solve_adjoint(dual)):
+        state, adjoint = solver.solve(form.b[input_]), solver.solve_adjoint(dual)
+        if (weights := self._setting.weights) is not None:
+            adjoint = wrap(adjoint.space, adjoint.data / weights[:, None])
+        for x in (state, adjoint):
             x = formulation.cleared(x)
             parts = concat(real_parts(x)) if self._real else x
             norms = parts.norm(product)

@@ -72,7 +72,7 @@ class BandSearch:
         goal = rtol / (1 + rtol)
         steps, checks = self._grow(most, goal, report)
         system, met = self.basis.system(), steps[-1][1] <= goal
-        if met and goal and len(self.basis) > self.basis.lifts + 1 and self._has_peak():
+        if met and goal and len(self.basis) > self.basis.lifts + 1 and self._is_trimmable():
             trimming = Trimming(self.basis.stack(), checks, self.basis.lifts, self._galerkin)
             found = trimming.best(goal, self._checks_for, self.is_stable)
             if found and (found.stable or not self.is_stable(self.basis.stack())):
@@ -98,8 +98,14 @@ class BandSearch:
         samples = (self._training[[n]] for n in range(len(self._training)))
         return self._rigorous or all(self._band.is_stable(stack.left.by_power(s)) for s in samples)
 
-    def _has_peak(self) -> bool:
-        """Without damping it is arbitrarily high, and a tolerance of it is not one to use up."""
+    def _is_trimmable(self) -> bool:
+        """Tell whether the tolerance may be used up.
+
+        True errors are taken at too few points to be fitted among resonances; and without damping,
+        the peak that the tolerance refers to is arbitrarily high.
+        """
+        if self._resonant and self.gauge.criterion == "error":
+            return False
         return not self._band.has_singularity(self._poles(self.basis.stack(), self._training[:1]))
 
     def _grow(

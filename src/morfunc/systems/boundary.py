@@ -103,9 +103,9 @@ def scaled(system: S, rows: Array, columns: Array | None = None) -> S:
 
 
 def equilibrated(
-    system: S, boundary: Boundary, modulus: float, mu: Mu
-) -> tuple[S, Operator | None]:
-    """Return the system with weighted equations, and a diagonal product, free of all units.
+    system: System, boundary: Boundary, modulus: float, mu: Mu
+) -> tuple[Array | None, Operator | None]:
+    """Return the weights of the equations, if any, and a diagonal product, free of all units.
 
     Rows and columns get the factors that bring the logarithms of the entries nearest to zero, in
     the sense of least squares (Curtis and Reid, 1972). If the moduli are symmetric, as those of a
@@ -113,7 +113,7 @@ def equilibrated(
     """
     form, size = form_of(system).at(mu), system.size
     if not isinstance(system.space, NumpySpace) or (matrices := form.pencil.matrices) is None:
-        return system, None
+        return None, None
     free = np.ones(size)
     free[boundary.dofs] = 0
     mask = scipy.sparse.diags_array(free, format="csr")
@@ -121,12 +121,12 @@ def equilibrated(
     whole = scipy.sparse.csr_array(mask @ whole @ mask)
     if is_mirrored(whole, whole.T):
         rows, columns = _logarithms(whole)
-        return system, _diagonal(np.exp(rows + columns))
+        return None, _diagonal(np.exp(rows + columns))
     # Inputs and outputs tie together the parts that the equations leave apart, such as modes.
     b, c = abs(form.b.data), sum(modulus**k * abs(v.data.T) for k, v in enumerate(form.c))
     b, c = scipy.sparse.csr_array(mask @ b), scipy.sparse.csr_array(c @ mask)
     rows, columns = (x[:size] for x in _logarithms(scipy.sparse.bmat([[whole, b], [c, None]])))
-    return scaled(system, np.exp(columns - rows)), _diagonal(np.exp(2 * columns))
+    return np.exp(columns - rows), _diagonal(np.exp(2 * columns))
 
 
 def _logarithms(matrix: Matrix) -> tuple[Array, Array]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from morfunc._base.abilities import FromNumpy
-from morfunc._base.checks import supports
+from morfunc._base.checks import Array, supports
 from morfunc.errors import AbilityError, InputError, SolverError
 from morfunc.estimators.coercivity import Options, derive
 from morfunc.estimators.definiteness import is_symmetric, smallest_ratio, spectral_range
@@ -30,7 +30,7 @@ from morfunc.parameters.expressions import Expression, call
 from morfunc.parameters.samples import Samples
 from morfunc.protocols import Operator
 from morfunc.systems.base import System, form_of
-from morfunc.systems.boundary import Boundary, boundary_of, equilibrated
+from morfunc.systems.boundary import Boundary, boundary_of, equilibrated, scaled
 from morfunc.systems.estimator import Stability
 from morfunc.systems.regions import Region, regions_of
 from morfunc.systems.stack import Monomial, Pairs, monomials
@@ -44,6 +44,9 @@ class Setting(NamedTuple):
     """A system with the transfer function of the plant, ready for a Galerkin projection."""
 
     system: System
+    #: The plant, and the factors by which the equations of `system` differ from its own.
+    plant: System
+    weights: Array | None
     #: Holds the product, and the unknowns that are fixed.
     formulation: Formulation
     boundary: Boundary
@@ -99,7 +102,7 @@ class _Start:
         operators += [AdjointOperator(o).assemble() for o, hermitian in pairs if not hermitian]
         noise = noise_of(formulation, operators)
         known = self.boundary, self.terms, self.hermitian, operators, noise, stability
-        return Setting(self.system, formulation, *known)
+        return Setting(self.system, self.system, None, formulation, *known)
 
 
 def _proved(start: _Start, typical: float) -> Setting | None:
@@ -157,7 +160,8 @@ def _energetic(start: _Start, typical: float) -> Setting | None:
 
 def _scaled(start: _Start, typical: float) -> Setting | None:
     """Take the units out of the equations and the states."""
-    system, product = equilibrated(start.system, start.boundary, typical, start.training[0])
-    if system is not start.system:
-        start = _Start(system, start.boundary, start.training)
-    return start.setting(product)
+    plant = start.system
+    weights, product = equilibrated(plant, start.boundary, typical, start.training[0])
+    if weights is not None:
+        start = _Start(scaled(plant, weights), start.boundary, start.training)
+    return start.setting(product)._replace(plant=plant, weights=weights)
