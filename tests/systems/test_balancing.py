@@ -21,9 +21,9 @@ from morfunc.systems import (
     h2_norm,
     hankel_values,
     hinf_norm,
-    lyapunov,
     poles,
 )
+from morfunc.systems.balance import lyapunov
 
 AXIS = 1j * np.geomspace(1e-3, 1e5, 25)
 

@@ -161,7 +161,7 @@ def test_a_stiff_inclusion_is_not_charged_as_a_soft_one(tmp_path):
 
 @pytest.mark.slow
 def test_a_hopeless_bound_gives_way_to_true_errors(monkeypatch):
-    monkeypatch.setattr("morfunc.systems.gauge._PATIENCE", 2)
+    monkeypatch.setattr("morfunc.systems.band.gauge._PATIENCE", 2)
     plant = layers(200)
     # With a trace of the matrix in the inclusions, they are no regions.
     plant = plant.with_(A=plant.A + mf.affine([-1e-9], [laplacian(200)]))

@@ -178,7 +178,7 @@ def test_a_large_shaken_body_is_simulated_in_a_small_space(monkeypatch):
     body = convert(Elasticity(Mesh.box((12, 6)), lame_lambda=1, lame_mu=1, **shaken))
     body, times = mf.systems.rayleigh(body, alpha=0.1, beta=0.05), np.linspace(0, 2, 5)
     exact = scipy.signal.lsim(to_scipy(body), times, times)[1]
-    monkeypatch.setattr("morfunc.systems.simulation.explicit", None)
+    monkeypatch.setattr("morfunc.systems.transient.simulation.explicit", None)
     close(body.simulate([times], times)[0], exact, 1e-6)
 
 

@@ -24,7 +24,8 @@ from support import close
 
 import morfunc as mf
 from morfunc.errors import AbilityError, InputError, InputTypeError, MorfuncWarning, SolverError
-from morfunc.systems import SecondOrderSystem, eigenpairs, modal_truncation, modes
+from morfunc.systems import SecondOrderSystem, modal_truncation, modes
+from morfunc.systems.structures import eigenpairs
 
 CANTILEVER = np.array([1.875104068712, 4.694091132974, 7.854757438238]) ** 2
 FREE_BEAM = np.array([0, 0, 4.730040744863, 7.853204624096]) ** 2

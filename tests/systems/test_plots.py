@@ -59,7 +59,7 @@ def test_bode_finds_a_sharp_peak():
 
 
 def test_the_band_of_a_large_system_starts_below_its_slowest_pole(monkeypatch):
-    monkeypatch.setattr("morfunc.systems.rates._SMALL", 0)
+    monkeypatch.setattr("morfunc.systems.balance.rates._SMALL", 0)
     slowest = abs(mf.systems.poles(plate(5))).min()
     close(mf.plot.bode(plate(5)).lines[0].get_xdata()[0], slowest / 10, 0.05)
 

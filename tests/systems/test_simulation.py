@@ -14,7 +14,8 @@ from support import close, laplacian, normal
 
 import morfunc as mf
 from morfunc.errors import InputError, MorfuncWarning, SolverError
-from morfunc.systems import LinearSystem, SecondOrderSystem, simulation
+from morfunc.systems import LinearSystem, SecondOrderSystem
+from morfunc.systems.transient import simulation
 
 LAG = LinearSystem([[-1]], [[1]], [[1]])
 seeds = st.integers(0, 10**6)
@@ -111,7 +112,7 @@ def test_a_late_start_costs_only_the_round_off_of_the_times():
 
 
 def test_noise_as_a_function_gets_a_warning(monkeypatch):
-    monkeypatch.setattr("morfunc.systems.signals._MOST", 10)
+    monkeypatch.setattr("morfunc.systems.transient.signals._MOST", 10)
     with pytest.warns(MorfuncWarning, match="too rough"):
         LAG.simulate(lambda t: np.sin(1e9 * t), [0, 1])
 

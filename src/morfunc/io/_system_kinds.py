@@ -10,11 +10,11 @@ import numpy as np
 from morfunc.errors import MorfuncError
 from morfunc.io._kinds import Kind, numbers
 from morfunc.protocols import Model
+from morfunc.systems.band.estimator import ResponseEstimator, Stability
 from morfunc.systems.base import System
-from morfunc.systems.estimator import ResponseEstimator, Stability
+from morfunc.systems.equations.stack import Polynomial
 from morfunc.systems.linear import LinearSystem
 from morfunc.systems.second_order import SecondOrderSystem
-from morfunc.systems.stack import Polynomial
 from morfunc.systems.view import Response
 
 #: Bounds are tried on a system with up to this many numbers in a matrix.

@@ -228,7 +228,7 @@ def _legend(ax: Axes) -> None:
 
 def _band(plant: System, dt: float | None) -> Array:
     """Return frequencies from a decade below the slowest pole to one above the fastest."""
-    from morfunc.systems.rates import rates_of
+    from morfunc.systems.balance.rates import rates_of
 
     found, complete = rates_of(plant)
     sizes = abs(found[abs(found) > abs(found).max(initial=0) / _WIDEST])

@@ -1,17 +1,17 @@
 """Linear systems with inputs and outputs, structures, and their reduction."""
 
-from morfunc.systems.balancing import balanced_truncation
-from morfunc.systems.band import frequency_greedy
-from morfunc.systems.conversion import convert, to_control, to_scipy
-from morfunc.systems.interpolation import moment_matching, project
+from morfunc.systems.balance.balancing import balanced_truncation
+from morfunc.systems.balance.lyapunov import gramians
+from morfunc.systems.balance.norms import h2_norm, hankel_values, hinf_norm, peak_gain
+from morfunc.systems.balance.spectrum import poles
+from morfunc.systems.band.greedy import frequency_greedy
+from morfunc.systems.exchange.conversion import convert, to_control, to_scipy
+from morfunc.systems.interpolate.moments import moment_matching, project
+from morfunc.systems.interpolate.optimal import irka
 from morfunc.systems.linear import LinearSystem
-from morfunc.systems.lyapunov import gramians
-from morfunc.systems.norms import h2_norm, hankel_values, hinf_norm, peak_gain
-from morfunc.systems.optimal import irka
 from morfunc.systems.second_order import SecondOrderSystem
-from morfunc.systems.spectrum import poles
-from morfunc.systems.structures import craig_bampton, modal_truncation, rayleigh
-from morfunc.systems.vibration import Modes, modes
+from morfunc.systems.structures.reduction import craig_bampton, modal_truncation, rayleigh
+from morfunc.systems.structures.vibration import Modes, modes
 
 __all__ = [
     "LinearSystem",

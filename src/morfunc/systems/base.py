@@ -29,12 +29,12 @@ from morfunc.operators.projected import project_term
 from morfunc.parameters.samples import Mu, Samples, as_batch, describe_parameters
 from morfunc.parameters.space import ParameterSpace
 from morfunc.protocols import Operator, Side, VectorSpace
-from morfunc.systems.estimator import ResponseEstimator, require_frequencies
-from morfunc.systems.form import Form, simplest
-from morfunc.systems.pencil import is_mirrored, matrix_or_none
-from morfunc.systems.response import transfer
-from morfunc.systems.simulation import simulate
-from morfunc.systems.stack import Pairs, Stack, is_stackable, stack_of, transfers
+from morfunc.systems.band.estimator import ResponseEstimator, require_frequencies
+from morfunc.systems.equations.form import Form, simplest
+from morfunc.systems.equations.pencil import is_mirrored, matrix_or_none
+from morfunc.systems.equations.response import transfer
+from morfunc.systems.equations.stack import Pairs, Stack, is_stackable, stack_of, transfers
+from morfunc.systems.transient.simulation import simulate
 from morfunc.systems.view import Response
 from morfunc.vectors.array import Vectors, VectorsLike, as_vectors, owned, wrap
 

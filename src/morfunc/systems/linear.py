@@ -16,9 +16,14 @@ from morfunc.operators.affine import affine
 from morfunc.operators.matrix import IdentityOperator
 from morfunc.protocols import Operator
 from morfunc.systems.base import Sides, System, as_system, form_of
-from morfunc.systems.form import Form, joined, multiple, simplest
-from morfunc.systems.parts import as_feedthrough, as_input_matrix, as_output_matrix, as_state_matrix
-from morfunc.systems.pencil import dense
+from morfunc.systems.equations.form import Form, joined, multiple, simplest
+from morfunc.systems.equations.parts import (
+    as_feedthrough,
+    as_input_matrix,
+    as_output_matrix,
+    as_state_matrix,
+)
+from morfunc.systems.equations.pencil import dense
 from morfunc.vectors.array import VectorsLike
 
 

@@ -13,10 +13,10 @@ from morfunc.errors import InputError
 from morfunc.models.history import History
 from morfunc.protocols import Operator
 from morfunc.systems.base import Sides, System
-from morfunc.systems.form import Form, joined, multiple, zero
+from morfunc.systems.equations.form import Form, joined, multiple, zero
+from morfunc.systems.equations.parts import as_input_matrix, as_output_matrix, as_state_matrix
+from morfunc.systems.equations.pencil import dense
 from morfunc.systems.linear import LinearSystem, comparable_forms, difference, from_form
-from morfunc.systems.parts import as_input_matrix, as_output_matrix, as_state_matrix
-from morfunc.systems.pencil import dense
 from morfunc.vectors.array import VectorsLike
 
 

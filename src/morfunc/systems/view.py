@@ -15,7 +15,7 @@ from morfunc.models.batch import joined
 from morfunc.parameters.samples import Samples
 from morfunc.parameters.space import ParameterSpace
 from morfunc.protocols import Reduced, VectorSpace
-from morfunc.systems.response import STACKED
+from morfunc.systems.equations.response import STACKED
 from morfunc.vectors.array import Vectors, VectorsLike
 
 #: The pairs of a point and a parameter in one batch of a small system.

@@ -1,0 +1,1 @@
+"""Poles, Gramians, norms and balanced truncation."""

@@ -1,0 +1,1 @@
+"""The greedy search over a band of frequencies, and its error bound."""

@@ -1,0 +1,1 @@
+"""What the algorithms see of a system, and solving with it."""

@@ -1,0 +1,1 @@
+"""Conversions from models, and from and to other libraries."""

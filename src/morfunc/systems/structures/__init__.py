@@ -1,0 +1,1 @@
+"""Modes of vibration, and the reductions that are built on them."""
