@@ -4,9 +4,10 @@ It reads the rail and `iss` from the folder that MORFUNC_DATA names, or from sha
 clone. Name parts on the command line to run only those.
 """
 
-import itertools
+import functools
 import multiprocessing
 import os
+import re
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -18,7 +19,7 @@ from pymor.reductors.bt import BTReductor
 from pymor.reductors.h2 import IRKAReductor
 from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
 from pymor.solvers.matrix_equations.default import MatrixEquationSolvers
-from report import check, duration, finish, header, peak, race, ratio, timed
+from report import check, duration, finish, header, race, ratio, timed
 
 from morfunc import systems
 
@@ -34,15 +35,17 @@ def fresh(plant):
     return systems.LinearSystem(*plant.matrices()[:4], plant.E and plant.matrices()[4])
 
 
-def fastest(candidates, accurate):
-    """Return the name and the function of the quickest candidate whose result is accurate."""
+def fastest(run, methods, tolerances, accurate):
+    """Return the quickest method with the loosest tolerance that is accurate, and a call of it."""
     times = {}
-    for name, function in candidates.items():
-        seconds, result = timed(function)
-        if accurate(result):
-            times[name] = seconds
-    name = min(times, key=times.get)
-    return name, candidates[name]
+    for method in methods:
+        for tolerance in tolerances:
+            seconds, result = timed(functools.partial(run, method, tolerance))
+            if accurate(result):
+                times[method, tolerance] = seconds
+                break
+    setting = min(times, key=times.get)
+    return setting, functools.partial(run, *setting)
 
 
 def balancing(name, plant, size, target):
@@ -63,8 +66,8 @@ def balancing(name, plant, size, target):
     def ours():
         return systems.balanced_truncation(fresh(plant), size=size).history.singular_values
 
-    options = itertools.product(["projection", "wachspress"], [1e-6, 1e-8, 1e-10, 1e-12])
-    setting, rival = fastest({o: lambda o=o: by_pymor(*o) for o in options}, accurate)
+    tolerances = (1e-4, 1e-6, 1e-8, 1e-10, 1e-12)
+    setting, rival = fastest(by_pymor, ["projection", "wachspress"], tolerances, accurate)
     check(f"  accurate; pyMOR takes {setting}", "", accurate(ours()))
     ratio(name, *race(rival, ours, rounds=3), target)
 
@@ -79,18 +82,18 @@ def irka():
     rail = from_file(DATA, "rail")
     norm = systems.h2_norm(rail)
 
-    def by_pymor(tolerance):
-        return IRKAReductor(peer.system(rail)).reduce(10, tol=tolerance)
+    def by_pymor(criterion, tolerance):
+        return IRKAReductor(peer.system(rail)).reduce(10, tol=tolerance, conv_crit=criterion)
 
     def error(rom):
         rom = systems.LinearSystem(*rom.to_matrices()) if isinstance(rom, LTIModel) else rom
         return systems.h2_norm(rail - rom) / norm
 
-    final, mine = error(by_pymor(1e-4)), error(systems.irka(rail, 10))
-    options = {tolerance: lambda t=tolerance: by_pymor(t) for tolerance in (1e-1, 1e-2, 1e-3, 1e-4)}
-    setting, rival = fastest(options, lambda rom: error(rom) <= 1.01 * final)
+    final, mine = error(by_pymor("sigma", 1e-4)), error(systems.irka(rail, 10))
+    tolerances = (1e-1, 1e-2, 1e-3, 1e-4)
+    setting, rival = fastest(by_pymor, ["sigma"], tolerances, lambda r: error(r) <= 1.01 * final)
     text = f"pyMOR {final:.5f}, morfunc {mine:.5f}"
-    check(f"  H2 errors; pyMOR takes tol={setting}", text, mine <= 1.001 * final)
+    check(f"  H2 errors; pyMOR takes {setting}", text, mine <= 1.001 * final)
     ratio("IRKA, rail, order 10", *race(rival, lambda: systems.irka(fresh(rail), 10), rounds=3), 5)
 
 
@@ -114,6 +117,11 @@ def responses():
     gap = abs(pair[0]() / pair[1]() - 1)
     check("  difference of the norms", f"{gap:.1e}", gap < 1e-9)
     ratio("H∞ norm of iss; pyMOR with Slycot", *race(*pair), 1)
+
+
+def peak():
+    """Return this process's most resident memory in GB; `ru_maxrss` would count its parent's."""
+    return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e9
 
 
 def measured(method, cells):

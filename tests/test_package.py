@@ -21,6 +21,7 @@ LAYERS = [
     "estimators",
     "parallel",
     "reduction",
+    "comparison",
     "analysis",
     "discretize",
     "systems",

@@ -345,3 +345,10 @@ def test_penalty_rows_on_massless_rotations_change_nothing():
     parts = ((m[p, p], k[p, p], tip[p]) for p in (slice(None), slice(2, None)))
     frames = [SecondOrderSystem(m, 2 * m + 1e-5 * k, k, b, b) for m, k, b in parts]
     close(*(balanced_truncation(frame, size=4).transfer(AXIS) for frame in frames), 1e-7)
+
+
+def test_a_slow_pole_that_is_hardly_reached_or_seen_is_not_missed(low_rank):
+    rates, shares = np.r_[1e-12, np.geomspace(1, 1e3, 150)], np.r_[1e-5, np.ones(150)]
+    plant = LinearSystem(scipy.sparse.diags_array(-rates), shares, shares)
+    rom = balanced_truncation(plant, size=4)
+    assert abs(rom.output() - (shares**2 / rates).sum()) <= rom.error_bound < 10

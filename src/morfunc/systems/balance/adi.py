@@ -30,7 +30,7 @@ _REPEATS, _GAIN = 4, 0.5
 #: One that damps a wide range of poles is used at least so many times.
 _LEAST = 3
 #: Ritz values come from the vectors of so many steps.
-_WINDOW = 40
+_WINDOW = 30
 #: The iteration has stalled if its residual does not halve in so many rounds.
 _PATIENCE = 8
 #: It gives up after so many rounds, so many columns, or so many stalls in a row.
@@ -49,18 +49,18 @@ class _Sequence:
 
     def __init__(self, side: Side, load: Vectors, real: bool) -> None:
         self._side, self._real = side, real
-        self._residual = side.stable_load(load)
+        self.residual = side.stable_load(load)
         sizes = side.weighted(load).norm()
         self._scales = 1 / np.where(sizes > 0, sizes, np.inf)
         # One mixture of the columns stands for all of them in the choice of shifts.
         self._mixture = self._scales * np.random.default_rng(0).uniform(0.5, 1, len(load))
-        self._recent: deque[Vectors] = deque(maxlen=_WINDOW)
+        self._recent: deque[tuple[Vectors, Vectors]] = deque(maxlen=_WINDOW)
         self.blocks = [zeros(load.space, 0)]
         self.error = self._measure()
 
     def _measure(self) -> float:
         """Return the largest column of the residual, relative to that column of the load."""
-        return float((self._side.weighted(self._residual).norm() * self._scales).max())
+        return float((self._side.weighted(self.residual).norm() * self._scales).max())
 
     def advance(self, solvers: list[tuple[complex, Shifted]]) -> None:
         for s, solver in solvers:
@@ -71,16 +71,17 @@ class _Sequence:
                     break
 
     def _step(self, s: complex, solver: Shifted) -> None:
-        v = self._side.solve(solver, self._residual)
+        v = self._side.solve(solver, self.residual)
         parts, weight = [v], 2 * s.real
         if self._real and s.imag:
             # This is also the step with the conjugate shift, whose solution follows from this one.
             ratio, (x, y) = s.real / (-s.imag if self._side.dual else s.imag), real_parts(v)
             parts, weight = [x + y * ratio, y * np.hypot(1, ratio)], 4 * s.real
         parts = [self._side.stable_state(part) for part in parts]
-        self._residual = self._side.stable_load(self._residual - self._side.e(parts[0]) * weight)
+        self.residual = self._side.stable_load(self.residual - self._side.e(parts[0]) * weight)
         self.blocks += [part * np.sqrt(weight) for part in parts]
-        self._recent += [part @ self._mixture for part in parts]
+        side, mixed = self._side, [part @ self._mixture for part in parts]
+        self._recent += [(side.weighted(side.e(v)), side.weighted(side.a(v))) for v in mixed]
         self.error = self._measure()
 
     def ritz(self) -> tuple[Array, Array]:
@@ -88,8 +89,7 @@ class _Sequence:
 
         They fit ``A V ≈ E V H`` by least squares, which needs no definite or regular `E`.
         """
-        side, v = self._side, concat(list(self._recent))
-        u, images = side.weighted(side.e(v)), side.weighted(side.a(v))
+        side, (u, images) = self._side, map(concat, zip(*self._recent, strict=True))
         gramian = u.gramian()
         lengths = np.sqrt(gramian.diagonal().real)
         lengths = np.where(lengths > 0, lengths, np.inf)
@@ -97,7 +97,7 @@ class _Sequence:
         kept = values > 1e-12 * values[-1]
         mixing = rotation[:, kept] / np.sqrt(values[kept]) / lengths[:, None]
         poles, modes = np.linalg.eig(mixing.conj().T @ u.inner(images) @ mixing)
-        load = mixing.conj().T @ u.inner(side.weighted(self._residual @ self._mixture))
+        load = mixing.conj().T @ u.inner(side.weighted(self.residual @ self._mixture))
         shares = abs(np.linalg.lstsq(modes, load, rcond=1e-8)[0][:, 0])
         return poles.conj() if side.dual else poles, shares
 
@@ -135,6 +135,12 @@ class Adi:
             self._review(active, tolerance)
         reach, sight = (concat(sequence.blocks) for sequence in self._wanted)
         return reach, sight
+
+    def unexplained(self) -> float:
+        """Return the static gain between the two residuals, in which a faint slow pole shows."""
+        reach, sight = (sequence.residual for sequence in self._wanted)
+        states = self.unstable.sides[0].stable_state(self.unstable.at_rest.solve(reach))
+        return float(np.linalg.norm(sight.inner(states)))
 
     def _map(self, function: Callable[[Any], Any], items: list[Any]) -> list[Any]:
         threads = self.unstable.pencil.thread_safe

@@ -10,7 +10,7 @@ import scipy.linalg
 
 from morfunc._base.checks import Array, as_count, as_tolerance, warn
 from morfunc.models.history import History
-from morfunc.systems.balance.lyapunov import Balance, accurate
+from morfunc.systems.balance.lyapunov import Balance, accurate, small_blas
 from morfunc.systems.balance.second_order import truncate_second_order
 from morfunc.systems.balance.truncation import is_stable, residualized, rounding, stable_truncation
 from morfunc.systems.base import System, at_rest, fixed, form_of
@@ -25,7 +25,7 @@ S = TypeVar("S", bound=System)
 #: The `rtol` of a call without any limit.
 _DEFAULT = 1e-6
 #: Low-rank Gramians are refined until what they lack is this fraction of the error bound.
-_SHARP = 1e-3
+_SHARP = 5e-3
 #: Hankel values that differ by less than this fraction are one multiple value.
 _EQUAL = 1e-8
 
@@ -103,7 +103,7 @@ def balanced_truncation(
     -------
     LinearSystem or SecondOrderSystem
         Its `error_bound` has a term for round-off. For a large system the Gramians are of low rank.
-        The bound then adds an estimate of what they lack, at most 0.1 % of it, and the result is
+        The bound then adds an estimate of what they lack, at most 0.5 % of it, and the result is
         not `certified`. If that iteration does not converge, there is an error and no result.
 
     Examples
@@ -123,11 +123,12 @@ def balanced_truncation(
     )
     target = target if any(limit is not None for limit in target) else Target(None, _DEFAULT, None)
     form = form_of(system)
-    balance = accurate(form, "balanced_truncation", target.is_resolved)
-    if len(form.left) > 2:
-        rom = truncate_second_order(system, balance, size, target.tolerance(balance), match_dc)
-    else:
-        rom = _first_order(form, balance, target, match_dc)  # type: ignore[assignment]
+    with small_blas(system.size):
+        balance = accurate(form, "balanced_truncation", target.is_resolved)
+        if len(form.left) > 2:
+            rom = truncate_second_order(system, balance, size, target.tolerance(balance), match_dc)
+        else:
+            rom = _first_order(form, balance, target, match_dc)  # type: ignore[assignment]
     allowed, name = target.tolerance(balance)
     missed = rom.error_bound is None or rom.error_bound > allowed
     if allowed and missed and rom.size != size:

@@ -110,6 +110,8 @@ class Unstable:
         if (solver := regular_solver(pencil, 0.0)) is None:
             self.search(0j)
             solver = self._beside(0j)[1]
+        #: Solves at rest, or as near to it as the poles allow.
+        self.at_rest = solver
         for _ in range(3):
             before = primal.stable_state(start)
             start = primal.stable_state(solver.solve(primal.e(before)))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +12,7 @@ import scipy.linalg
 
 from morfunc._base.checks import EPS, Array
 from morfunc._base.record import cached
+from morfunc._base.threads import serial_blas
 from morfunc.errors import InputError
 from morfunc.operators.affine import weighted_sum
 from morfunc.operators.base import apply
@@ -29,10 +32,14 @@ from morfunc.vectors.numpy_space import NumpySpace
 _DENSE = 1200
 #: ... and up to so many if the low-rank one fails, which needs minutes and gigabytes.
 LARGEST_DENSE = 6000
+#: Up to so many, threads inside BLAS cost more than they gain.
+_SERIAL = 600
 #: The residuals to which the low-rank method goes, one after another.
-_TOLERANCES = (1e-3, 1e-5, 1e-7, 1e-9, 1e-11, 1e-13)
-#: What a level lacks is taken to be this share of its gain: ten times what the residuals suggest.
-_LACKING = 0.1
+_TOLERANCES = (1e-2, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10, 1e-12, 1e-13)
+#: What a level lacks is taken to be so many times what its gain and the residuals suggest.
+_LACKING = 3
+#: In case a level gains little by chance, this share of the residual counts in any case.
+_UNSEEN = 0.05
 #: An unstable part is not there if its response is this fraction of the terms that make it up.
 _HIDDEN = 1e-8
 
@@ -59,19 +66,23 @@ class Balance:
         self,
         system: Form,
         form: Form,
-        factors: tuple[Vectors, Callable[[], Vectors]],
+        factors: tuple[Callable[[], Vectors], Callable[[], Vectors]],
         unstable: tuple[Small, Vectors, Vectors],
         lifts: tuple[Lift, Lift] | None = None,
         rounding: Callable[[float], float] = lambda _: 0.0,
     ) -> None:
         self._system, self._form, self._lifts = system, form, lifts
-        self.reach, self._sight = factors
+        self._reach, self._sight = factors
         #: The part that is split off, with its states and its dual states.
         self.unstable, self.unstable_states, self.unstable_duals = unstable
         self.d, self.dt, self.exact = form.d, form.dt, lifts is not None
         self._rounding = rounding
         #: An estimate of the sum of what the Hankel values lack.
         self.missing = 0.0 if self.exact else np.inf
+
+    @cached
+    def reach(self) -> Vectors:
+        return self._reach()
 
     @cached
     def sight(self) -> Vectors:
@@ -200,6 +211,11 @@ def balances(form: Form, purpose: str) -> Iterator[Balance]:
     yield _dense(require_small(system, purpose))
 
 
+def small_blas(size: int) -> AbstractContextManager[object]:
+    """Hold BLAS to one thread for small matrices, on which NumPy's and SciPy's threads collide."""
+    return serial_blas() if size <= _SERIAL else nullcontext()
+
+
 def require_small(system: Descriptor, purpose: str) -> Descriptor:
     if system.order > LARGEST_DENSE:
         raise InputError(
@@ -210,7 +226,8 @@ def require_small(system: Descriptor, purpose: str) -> Descriptor:
 
 
 def _dense(system: Descriptor) -> Balance:
-    schur, original = Schur(system), system.original
+    with small_blas(system.order):
+        schur, original = Schur(system), system.original
     unstable, stable, sensitivity = schur.split()
     discrete = original.dt is not None
     a, b, c = stable[:3]
@@ -229,7 +246,7 @@ def _dense(system: Descriptor) -> Balance:
     return Balance(
         original,
         Form((minus_a, e), inputs, (outputs,), d, original.dt),
-        (vectors(gramian_root(a, b, discrete)), sight),
+        (lambda: vectors(gramian_root(a, b, discrete)), sight),
         (Small(*unstable[:3]), states(unstable.states), duals(unstable.duals)),
         (lambda z: states(stable.states @ z), lambda w: duals(stable.duals @ w)),
         lambda largest: sensitivity * largest + 2 * schur.measured_error(),
@@ -243,17 +260,20 @@ def _low_rank(form: Form) -> Iterator[Balance]:
         pencil = Pencil([weighted_sum(np.array([x, 1]), [*pencil.coefficients]) for x in (1, -1)])
         b, c = b * 2**0.5, c * 2**0.5
     adi, before = Adi(Unstable(pencil, b, form.real), b, c, form.real), None
-    for tolerance in _TOLERANCES:
-        reach, sight = adi.refine(tolerance)
-        right, left = (side.own for side in adi.unstable.sides)
-        if right:
-            left = left @ np.linalg.inv(left.inner(apply(form.left[1], right))).conj().T
-        unstable = _projected(form, right, left), right, left
-        found = Balance(form, form, (reach, lambda sight=sight: sight), unstable)  # type: ignore[misc]
-        if before is not None and len(before.unstable.a) == len(right):
-            # The Hankel matrix only gains rows and columns, so this sum rises to its limit.
-            gain = abs(found.values.sum() - before.values.sum())
-            found.missing = _LACKING * (gain + tolerance * found.values.max(initial=0))
+    for looser, tolerance in itertools.pairwise((1.0, *_TOLERANCES)):
+        # Threads serve the shifts and the two Gramians better than they serve BLAS.
+        with serial_blas() if pencil.thread_safe else nullcontext():
+            reach, sight = adi.refine(tolerance)
+            right, left = (side.own for side in adi.unstable.sides)
+            if right:
+                left = left @ np.linalg.inv(left.inner(apply(form.left[1], right))).conj().T
+            unstable = _projected(form, right, left), right, left
+            found = Balance(form, form, (lambda v=reach: v, lambda v=sight: v), unstable)  # type: ignore[misc]
+            if before is not None and len(before.unstable.a) == len(right):
+                # The Hankel matrix only gains rows and columns, so this sum rises to its limit.
+                gain = abs(found.values.sum() - before.values.sum())
+                found.missing = _LACKING * gain * tolerance / looser + adi.unexplained()
+                found.missing += _UNSEEN * tolerance * found.values.max(initial=0)
         yield (before := found)
 
 

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.linalg
 
 from morfunc._base.checks import Array
-from morfunc.systems.balance.lyapunov import Balance, Small, accurate, balances
-from morfunc.systems.balance.peak import largest_gain
+from morfunc.systems.balance.lyapunov import Balance, Small, accurate, balances, small_blas
+from morfunc.systems.balance.peak import Gains, largest_gain
 from morfunc.systems.balance.truncation import rounding, stable_truncation
 from morfunc.systems.base import System, at_rest, fixed, form_of
 from morfunc.systems.equations.form import Form
@@ -19,6 +19,8 @@ from morfunc.systems.equations.response import transfer
 
 #: What low-rank Gramians may lack, as a fraction of the largest Hankel value.
 _RTOL = 1e-8
+#: Up to so many states, the search for the peak costs less than making them fewer.
+_UNBALANCED = 400
 #: A pole that is split off lies on the axis, if its real part is this fraction of the poles' size.
 _ON_AXIS = 1e-7
 #: The balanced states stand in for a system if they are right to this fraction of its gain.
@@ -109,6 +111,16 @@ def peak_gain(plant: System, mu: Any = None) -> tuple[float, float]:
 
 
 def _peak(form: Form, balance: Balance) -> tuple[float, float]:
+    with small_blas(form.pencil.space.dim):
+        if balance.exact and not balance.dt and not len(balance.unstable.a):
+            # Balancing is needed only against cancellation, stiffness or size.
+            small = balance.triangular
+            if len(small.a) <= _UNBALANCED and (gains := Gains(*small, balance.d)).benign:
+                return largest_gain(gains)
+        return _balanced_peak(form, balance)
+
+
+def _balanced_peak(form: Form, balance: Balance) -> tuple[float, float]:
     small, d, dt = stable_truncation(balance, balance.rank)[0], balance.d, balance.dt
     # Balanced states blur slow poles that share them with far faster ones.
     blur = rounding(small, at_rest(form)) + 2 * balance.values[len(small.a) : balance.rank].sum()
@@ -132,7 +144,7 @@ def _peak(form: Form, balance: Balance) -> tuple[float, float]:
         a, b, c = scipy.linalg.block_diag(a, extra.a), np.r_[b, extra.b], np.c_[c, extra.c]
     if dt:
         (a, b, c), d = _continuous(Small(a, b, c), d)
-    gain, frequency = largest_gain(a, b, c, d)
+    gain, frequency = largest_gain(Gains(a, b, c, d))
     frequency = 2 * np.arctan(frequency) / dt if dt else frequency
     # The system itself is more accurate than its balanced states, unless poles cancel in it.
     if np.isfinite(frequency) and not (balance.stable and len(balance.unstable.a)):

@@ -9,11 +9,13 @@ that are near the axis give points to try, and only the gains at those points co
 
 from __future__ import annotations
 
+import contextlib
+
 import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-from morfunc._base.checks import Array
+from morfunc._base.checks import EPS, Array
 from morfunc.errors import SolverError
 from morfunc.operators.matrix import wrap_matrix
 from morfunc.systems.equations.form import Form
@@ -26,18 +28,41 @@ _NEAR = 1e-3
 _LEVELS = 50
 
 
-def largest_gain(a: Array, b: Array, c: Array, d: Array) -> tuple[float, float]:
+class Gains:
+    """``‖G(iω)‖₂`` of a dense system, as a plain sum over its modes if that loses few digits."""
+
+    def __init__(self, a: Array, b: Array, c: Array, d: Array) -> None:
+        self.parts = a, b, c, d
+        minus_a, e, inputs, outputs, direct = (
+            wrap_matrix(part.copy()) for part in (-a, np.eye(len(a)), b, c, d)
+        )
+        self.form = Form((minus_a, e), inputs, (outputs,), direct)
+        self.poles, modes = np.linalg.eig(a)
+        self.benign = False
+        with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+            duals = np.linalg.inv(modes)
+            self._residues = ((c @ modes).T[:, :, None] * (duals @ b)[:, None]).reshape(-1, d.size)
+            # Each mode's peak, times the relative error of its damping.
+            blurs = np.linalg.norm(a) * np.linalg.norm(duals, axis=1) / self.poles.real**2
+            error = EPS * np.linalg.norm(self._residues, axis=1) @ blurs
+            self.benign = bool(error <= _RTOL * self._by_modes(np.r_[0, self.poles.imag]).max())
+
+    def __call__(self, frequencies: Array) -> Array:
+        if self.benign:
+            return self._by_modes(frequencies)
+        return np.asarray(np.linalg.norm(transfer(self.form, 1j * frequencies), 2, axis=(1, 2)))
+
+    def _by_modes(self, frequencies: Array) -> Array:
+        values, d = 1 / (1j * frequencies[:, None] - self.poles) @ self._residues, self.parts[3]
+        return np.asarray(np.linalg.norm(values.reshape(-1, *d.shape) + d, 2, axis=(1, 2)))
+
+
+def largest_gain(gains: Gains) -> tuple[float, float]:
     """Return ``max ‖G(iω)‖₂`` and its ω, which may be inf. No pole may be on the axis."""
+    (a, b, c, d), form, poles = gains.parts, gains.form, gains.poles
     floor = float(np.linalg.norm(d, 2))
     if not len(a):
         return floor, 0.0
-    minus_a, e, inputs, outputs, direct = (
-        wrap_matrix(part.copy()) for part in (-a, np.eye(len(a)), b, c, d)
-    )
-    form, poles = Form((minus_a, e), inputs, (outputs,), direct), np.linalg.eigvals(a)
-
-    def gains(frequencies: Array) -> Array:
-        return np.asarray(np.linalg.norm(transfer(form, 1j * frequencies), 2, axis=(1, 2)))
 
     def best_of(frequencies: Array) -> tuple[float, float]:
         points = np.unique(abs(frequencies) if form.real else frequencies)
@@ -73,6 +98,9 @@ def largest_gain(a: Array, b: Array, c: Array, d: Array) -> tuple[float, float]:
 def _level_set(a: Array, b: Array, c: Array, d: Array) -> Array:
     """Return the zeros of ``I - G(-s̄)ᴴ G(s)``. The imaginary ones are where a gain is 1."""
     (p, m), n = d.shape, len(a)
+    # Inputs and outputs of like size make the two halves of the matrix so.
+    even = (np.linalg.norm(c) / np.linalg.norm(b)) ** 0.5 if b.any() and c.any() else 1.0
+    b, c = b * even, c / even
     own = scipy.linalg.block_diag(a, -a.conj().T)
     into, out = scipy.linalg.block_diag(b, -c.conj().T), scipy.linalg.block_diag(c, b.conj().T)
     loop = np.block([[-d, np.eye(p)], [np.eye(m), -d.conj().T]])

@@ -144,7 +144,7 @@ class ResponseEstimator(Record):
 
     def fits(self, shape: tuple[int, int]) -> bool:
         """Tell whether the arrays belong together, and to a transfer function of this shape."""
-        if len(self.members) != len(Stack._fields) or len(self.regions) != len(self.stiffnesses):
+        if len(self.members) != len(self.stack) or len(self.regions) != len(self.stiffnesses):
             return False
         size, (p, m) = self.stack.size, shape
         sides = zip(self.members, [(size, size), (size, m), (p, size), (p, m)], strict=True)
