@@ -136,6 +136,11 @@ class Adi:
         reach, sight = (concat(sequence.blocks) for sequence in self._wanted)
         return reach, sight
 
+    @property
+    def error(self) -> float:
+        """The larger of the two relative residuals."""
+        return max(sequence.error for sequence in self._wanted)
+
     def unexplained(self) -> float:
         """Return the static gain between the two residuals, in which a faint slow pole shows."""
         reach, sight = (sequence.residual for sequence in self._wanted)
@@ -197,9 +202,8 @@ class Adi:
             raise self._failure(tolerance)
 
     def _failure(self, tolerance: float) -> NotConverged:
-        error = max(sequence.error for sequence in self._wanted)
         return NotConverged(
-            f"the ADI iteration for the Gramians did not converge: its residual is {error:.1e} "
+            f"the ADI iteration for the Gramians did not converge: its residual is {self.error:.1e} "
             f"after {_ROUND * len(self._errors)} shifts, not {tolerance:.0e}. The system has too "
             "many lightly damped poles for Gramians of low rank, or a singular E that cannot be "
             "seen. Reduce it for a band first, by frequency_greedy or modal_truncation"

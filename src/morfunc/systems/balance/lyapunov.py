@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
@@ -34,12 +33,12 @@ _DENSE = 1200
 LARGEST_DENSE = 6000
 #: Up to so many, threads inside BLAS cost more than they gain.
 _SERIAL = 600
-#: The residuals to which the low-rank method goes, one after another.
-_TOLERANCES = (1e-2, 1e-4, 1e-5, 1e-6, 1e-8, 1e-10, 1e-12, 1e-13)
-#: What a level lacks is taken to be so many times what its gain and the residuals suggest.
+#: The low-rank method yields results from the first of these residuals down to the second.
+_FIRST, _LAST = 1e-2, 1e-13
+#: Each has at most this share of the residual of the one before.
+_STEP = 0.1
+#: What a result lacks is taken to be so many times what its gain and the residuals suggest.
 _LACKING = 3
-#: In case a level gains little by chance, this share of the residual counts in any case.
-_UNSEEN = 0.05
 #: An unstable part is not there if its response is this fraction of the terms that make it up.
 _HIDDEN = 1e-8
 
@@ -260,21 +259,29 @@ def _low_rank(form: Form) -> Iterator[Balance]:
         pencil = Pencil([weighted_sum(np.array([x, 1]), [*pencil.coefficients]) for x in (1, -1)])
         b, c = b * 2**0.5, c * 2**0.5
     adi, before = Adi(Unstable(pencil, b, form.real), b, c, form.real), None
-    for looser, tolerance in itertools.pairwise((1.0, *_TOLERANCES)):
+    tolerance, residual = _FIRST, 1.0
+    while residual > _LAST:
         # Threads serve the shifts and the two Gramians better than they serve BLAS.
         with serial_blas() if pencil.thread_safe else nullcontext():
-            reach, sight = adi.refine(tolerance)
-            right, left = (side.own for side in adi.unstable.sides)
-            if right:
-                left = left @ np.linalg.inv(left.inner(apply(form.left[1], right))).conj().T
-            unstable = _projected(form, right, left), right, left
-            found = Balance(form, form, (lambda v=reach: v, lambda v=sight: v), unstable)  # type: ignore[misc]
-            if before is not None and len(before.unstable.a) == len(right):
+            found = _from_factors(form, *adi.refine(tolerance), adi.unstable)
+            progress, residual = adi.error / residual, adi.error
+            if before is not None and len(before.unstable.a) == len(found.unstable.a):
                 # The Hankel matrix only gains rows and columns, so this sum rises to its limit.
                 gain = abs(found.values.sum() - before.values.sum())
-                found.missing = _LACKING * gain * tolerance / looser + adi.unexplained()
-                found.missing += _UNSEEN * tolerance * found.values.max(initial=0)
+                found.missing = _LACKING * gain * progress + adi.unexplained()
+                found.missing += residual**2 * found.values.max(initial=0)
+            elif residual <= _LAST:
+                found.missing = residual * found.values.sum()
         yield (before := found)
+        tolerance = max(_STEP * residual, _LAST)
+
+
+def _from_factors(form: Form, reach: Vectors, sight: Vectors, unstable: Unstable) -> Balance:
+    right, left = (side.own for side in unstable.sides)
+    if right:
+        left = left @ np.linalg.inv(left.inner(apply(form.left[1], right))).conj().T
+    split = _projected(form, right, left), right, left
+    return Balance(form, form, (lambda: reach, lambda: sight), split)
 
 
 def accurate(form: Form, purpose: str, enough: Callable[[Balance], bool]) -> Balance:
