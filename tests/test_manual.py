@@ -64,6 +64,7 @@ def test_the_main_example_prints_errors_below_their_bounds(monkeypatch, capsys):
     assert "speed-up" in printed
 
 
+@pytest.mark.slow
 def test_the_cookie_example_prints_the_published_outputs(monkeypatch, capsys, data_folder):
     run_example("cookie", monkeypatch, data_folder / "cookie_ABCE.mat")
     printed = capsys.readouterr().out

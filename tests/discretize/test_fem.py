@@ -129,6 +129,7 @@ def test_a_heat_equation_with_moving_boundary_values_is_certified_and_reduced():
     assert np.linalg.norm((u - fom.solve(mu)).norm(fom.product)) <= rom.estimate(mu)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shift", [0, 1])
 def test_a_rod_vibrates_at_its_frequency_and_reduced_models_keep_their_energy(shift):
     problem = Elasticity(

@@ -105,6 +105,7 @@ SLOW_MODELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [*MODELS, *(pytest.param(n, marks=slow) for n in SLOW_MODELS)])
 def test_every_fresh_parameter_has_a_sharp_bound_below_the_eigenvalue(name):
     fom = mf.certify((MODELS | SLOW_MODELS)[name](), method="scm")

@@ -29,6 +29,7 @@ def test_a_snapshot_in_the_basis_is_reproduced(p, others):
     assert rom.estimate(p.mu) < 1e-11 * p.norm(u)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("adjoint", [True, False])
 def test_a_basis_of_several_blocks_is_projected_right_with_or_without_adjoints(adjoint):
     p = Problem(0, dim=70, complex_=True, symmetric=False)

@@ -68,6 +68,7 @@ def units(seed, size, decades, kind):
 scalings = st.tuples(st.sampled_from([0, 3, 9]), st.sampled_from(["alike", "rows", "both"]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", REGULAR)
 @settings(max_examples=5)
 @given(seeds, scalings)
@@ -81,6 +82,7 @@ def test_every_solver_finds_a_known_solution_in_any_units(name, seed, scaling):
         close(columns[:, None] * found.to_numpy(), x, 1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SINGULAR)
 @settings(max_examples=4)
 @given(seeds, scalings)
@@ -153,6 +155,7 @@ def test_a_large_floating_body_is_refused_without_superlu(factorizations):
     assert factorizations == []
 
 
+@pytest.mark.slow
 @needs_extra
 def test_multigrid_gives_way_to_one_factorization_after_many_loads(supernodes):
     matrix = held(32)

@@ -22,6 +22,7 @@ def require_bounds(fom, rom, mu, exact, outputs):
     assert (abs(outputs - rom.output(mu)) <= rom.estimate_output(mu)).all()
 
 
+@pytest.mark.slow
 @settings(max_examples=25)
 @given(rods(), units)
 def test_linear_models_have_the_same_answers_and_true_bounds_in_any_units(p, units):
@@ -51,6 +52,7 @@ def test_nonlinear_models_have_the_same_answers_in_any_units(p, units):
     assert abs(units.revert(rom.reconstruct(rom.solve(p.mu))) - exact).max() < 1e-5
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(rods(), units, factors)
 def test_the_unit_of_one_equation_does_not_matter(p, units, factor):
