@@ -55,7 +55,7 @@ def test_any_scale_of_the_product_or_of_single_vectors(scale):
 @pytest.mark.parametrize(
     "array",
     [
-        X.astype(np.float32),
+        np.random.default_rng(0).standard_normal((50, 40), np.float32),
         np.random.default_rng(0).integers(-100, 100, (50, 40), np.int8),
         np.ascontiguousarray(X),
         np.asfortranarray(X),

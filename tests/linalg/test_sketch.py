@@ -20,7 +20,7 @@ DATA = {
     "unlike columns": DECAYING * np.logspace(-30, 30, COUNT),
     "unlike rows": DECAYING * np.logspace(-8, 8, DIM)[:, None],
     "complex": DECAYING * np.exp(9j * X) @ np.linalg.qr(RIGHT + 1j * RIGHT.T)[0],
-    "single precision": (1 / (1 + 9 * X * (0.1 + CENTRES))).astype(np.float32),
+    "noisy": (1 / (1 + 9 * X * (0.1 + CENTRES))).astype(np.float32).astype(float) / 3,
     "localized": np.exp(-(((X - 0.5 - CENTRES / 100) / 0.003) ** 2)),
     "one row each": np.eye(DIM, COUNT) @ (np.logspace(0, -10, COUNT)[:, None] * RIGHT),
 }

@@ -4,11 +4,12 @@ from __future__ import annotations
 
 from typing import Any, NamedTuple
 
+import attrs
 import numpy as np
 
-from morfunc._base.checks import EPS, Array, as_count, as_finite, as_tolerance, read_only
+from morfunc._base.checks import EPS, Array, as_count, as_finite, as_tolerance, describe, read_only
 from morfunc._base.record import Record, record
-from morfunc.errors import InputError
+from morfunc.errors import InputError, InputTypeError
 from morfunc.linalg.gramian import MAX_GRAMIAN, eigenpairs, gramian_of, sharing_cores
 from morfunc.linalg.orthogonal import (
     DOUBTFUL,
@@ -19,6 +20,7 @@ from morfunc.linalg.orthogonal import (
     round_off,
     span,
 )
+from morfunc.linalg.precision import precision_of, rounding_of, total_norm
 from morfunc.linalg.sketch import can_sketch
 from morfunc.vectors.array import (
     SAFE_SQUARES,
@@ -27,6 +29,7 @@ from morfunc.vectors.array import (
     as_vectors_for,
     not_definite,
     owned,
+    zeros,
 )
 from morfunc.vectors.panels import Panels
 
@@ -43,11 +46,15 @@ _FOUND = 1e-10
 _MIN_ROUNDS, _LOW_RANK = 6, 1e-9
 #: Parts of a vector below this fraction of its norm change no singular value that is returned.
 _NOISE = 16 * EPS
+#: So many modes are tried for where only the energy limits them.
+_LIKELY_SIZE = 24
+#: Modes that hold the wanted energy exactly must not seem to miss it by round-off.
+_TIE = 1e-12
 
 
 @record
 class Pod(Record):
-    """The result of `pod`: ``vectors ≈ modes @ coefficients``.
+    """The result of `pod`: ``vectors ≈ mean + modes @ coefficients``.
 
     Attributes
     ----------
@@ -57,11 +64,14 @@ class Pod(Record):
         Positive and descending.
     coefficients : ndarray of shape (r, count)
         Row `i` is ``singular_values[i]`` times a conjugated right singular vector.
+    mean : VectorArray
+        One vector: the mean with ``center=True``, and else zero.
     """
 
     modes: Vectors
     singular_values: Array
     coefficients: Array
+    mean: Vectors = attrs.field(default=None)
 
     def __attrs_post_init__(self) -> None:
         arrays = {name: getattr(self, name) for name in ("singular_values", "coefficients")}
@@ -69,6 +79,10 @@ class Pod(Record):
         self._set(modes=owned(self.modes, what="the modes"))
         if not len(self.modes) == len(self.singular_values) == len(self.coefficients):
             raise InputError("modes, singular_values and coefficients must be equally many")
+        space = self.modes.space
+        self._set(mean=zeros(space, 1) if self.mean is None else owned(self.mean, what="the mean"))
+        if len(self.mean) != 1:
+            raise InputError(f"the mean must be one vector, got {len(self.mean)}")
 
 
 class Truncation(NamedTuple):
@@ -77,19 +91,34 @@ class Truncation(NamedTuple):
     size: int | None
     rtol: float
     tol: float
+    #: The fraction of the sum of the squared singular values that may be left out.
+    loss: float = 0.0
+    #: The norm of all rounding errors in the vectors. It acts like `tol`, but promises nothing.
+    noise: float = 0.0
 
     @classmethod
-    def checked(cls, size: int | None, rtol: float | None, tol: float | None) -> Truncation:
+    def checked(
+        cls, size: int | None, rtol: float | None, tol: float | None, energy: float | None = None
+    ) -> Truncation:
+        if energy is not None and not 0 < as_tolerance(energy, "energy") <= 1:
+            raise InputError(f"energy must be a fraction in (0, 1], such as 0.9999, got {energy}")
         return cls(
             None if size is None else as_count(size, "size"),
             max(as_tolerance(rtol, "rtol"), RANK_TOLERANCE),
             as_tolerance(tol, "tol"),
+            0.0 if energy is None else 1 - float(energy),
         )
 
-    def count(self, values: Array) -> int:
-        """Return how many of the descending singular values to keep."""
-        errors = np.hypot.accumulate(values[::-1])[::-1]
-        wanted = (values > self.rtol * values.max(initial=0)) & (errors > self.tol)
+    def allowance(self, values: Array, rest: float = 0.0) -> float:
+        """Return the norm of the singular values that may be left out."""
+        share = self.loss**0.5 * (1 + _TIE) * np.hypot.reduce(values, initial=rest)
+        return max(self.tol, self.noise, float(share))
+
+    def count(self, values: Array, rest: float = 0.0) -> int:
+        """Return how many descending singular values to keep; `rest` is the norm of all others."""
+        errors = np.hypot(np.hypot.accumulate(values[::-1])[::-1], rest)
+        large = values > self.rtol * values.max(initial=0)
+        wanted = large & (errors > self.allowance(values, rest))
         return int(wanted[: self.size].sum())
 
 
@@ -99,6 +128,8 @@ def pod(
     size: int | None = None,
     rtol: float | None = None,
     tol: float | None = None,
+    energy: float | None = None,
+    center: bool = False,
     product: Any = None,
 ) -> Pod:
     """Find the orthonormal modes that approximate some vectors best in the ℓ² sense.
@@ -106,6 +137,9 @@ def pod(
     One Gramian is enough where all wanted singular values exceed about 1e-5 of the largest; each
     then has six digits at worst. Otherwise the vectors are orthonormalized first, so that every
     value has an absolute error of a few roundings of the largest, as from LAPACK.
+
+    Entries that were rounded to single or half precision are recognized, in whatever type they
+    come. The last modes are then left out as far as that rounding can account for them.
 
     Parameters
     ----------
@@ -118,8 +152,13 @@ def pod(
         round-off, and always left out.
     tol
         Take just enough modes for ``sqrt(Σ ‖x - Πx‖²) ≤ tol``, where Π projects onto them.
+    energy
+        Take the fewest modes that hold this fraction of the sum of all squared singular values.
+    center
+        Decompose the vectors less their mean. All limits then refer to those differences.
     product
-        The inner product; Euclidean by default.
+        The inner product: an operator, a matrix, or a positive weight for each entry, such as the
+        volumes of cells. Euclidean by default.
 
     Examples
     --------
@@ -127,10 +166,23 @@ def pod(
     >>> result = mf.linalg.pod([[3, 0, 0], [0, 4, 0], [0, 0, 1e-3]], rtol=1e-2)
     >>> len(result.modes), result.singular_values
     (2, array([4., 3.]))
+    >>> result = mf.linalg.pod([[292, 294], [300, 300]], center=True)
+    >>> len(result.modes), result.mean.to_numpy().ravel()
+    (1, array([293., 300.]))
     """
-    return decompose(
-        as_vectors_for(product, vectors), Truncation.checked(size, rtol, tol), product
-    )[0]
+    x, truncation = as_vectors_for(product, vectors), Truncation.checked(size, rtol, tol, energy)
+    if not isinstance(center, bool | np.bool_):
+        raise InputTypeError(f"center must be True or False, got {describe(center)}")
+    precision = precision_of(x, vectors.dtype if isinstance(vectors, np.ndarray) else None)
+    if not (center and len(x)):
+        noise = rounding_of(x, product, precision)
+        return decompose(x, truncation._replace(noise=noise), product)[0]
+    # The differences keep the round-off of the offset, however small they are.
+    noise = rounding_of(x, product, max(precision, _NOISE))
+    weights = np.full(len(x), 1 / len(x))
+    mean = x @ weights
+    mean = mean + (x - mean) @ weights  # A long sum errs by many roundings.
+    return decompose(x - mean, truncation._replace(noise=noise), product)[0].with_(mean=mean)
 
 
 def decompose(x: Vectors, truncation: Truncation, product: Any) -> tuple[Pod, Array]:
@@ -145,13 +197,14 @@ def _direct(x: Vectors, truncation: Truncation, product: Any) -> tuple[Pod, Arra
     basis = Panels(x.space)
     # A sketch is the better start where the smallest values are wanted.
     sketchable = can_sketch(x, product)
-    everything = truncation.size is None and not truncation.tol and truncation.rtol < _RESOLVED
+    limited = truncation.size is not None or truncation.tol or truncation.loss
+    everything = not limited and truncation.rtol < _RESOLVED
     skipped = len(x) > MAX_GRAMIAN or (sketchable and everything)
     gramian = None if skipped else gramian_of(x, product)
     leading = None if gramian is None else _leading_directions(gramian, truncation)
     directions, left_out = leading or (None, np.zeros(0))
     if directions is not None:
-        x, truncation = x @ directions, truncation._replace(tol=0.0)
+        x, truncation = x @ directions, truncation._replace(tol=0.0, loss=0.0, noise=0.0)
         gramian = gramian_of(x, product) if len(blocks_of(x)) == 1 else None
     elif sketchable:
         gramian = None
@@ -175,16 +228,22 @@ def _direct(x: Vectors, truncation: Truncation, product: Any) -> tuple[Pod, Arra
 
 def _iterated(x: Vectors, truncation: Truncation, product: Any) -> tuple[Pod, Array] | None:
     """Find a few modes of many vectors by subspace iteration, unless that converges too slowly."""
-    width = 2 * (truncation.size or 0) + 16
-    if not truncation.size or truncation.tol or len(x) < _MIN_ROUNDS * width:
+    size = _LIKELY_SIZE if truncation.size is None and truncation.loss else truncation.size
+    width = 2 * (size or 0) + 16
+    # The energy that is left is a difference of squares, which resolves no more than a Gramian.
+    if not size or truncation.tol or 0 < truncation.loss < _RESOLVED_VALUES**2:
         return None
+    if len(x) < _MIN_ROUNDS * width:
+        return None
+    total = total_norm(x, product) if truncation.loss else 0.0
     images = x @ np.random.default_rng(0).standard_normal((len(x), width))
     worst = np.inf
     # With more rounds, it would cost as much as orthonormalizing all vectors.
     for rounds_left in reversed(range(len(x) // width)):
         q = orthonormalize(images, product=product)
         rotation, values, right = np.linalg.svd(x.inner(q, product).conj().T, full_matrices=False)
-        n = truncation.count(values)
+        rest = total * max(1 - np.sum((values / total) ** 2), 0) ** 0.5 if total else 0.0
+        n = truncation.count(values, rest)
         if n in (0, len(values)) or values[n] < _LOW_RANK * values[0]:
             return None  # The rank is low, which makes the other way both cheap and exact.
         modes, images = q @ rotation[:, :n], x @ right.conj().T
@@ -209,7 +268,7 @@ def _leading_directions(gramian: Array, truncation: Truncation) -> tuple[Array, 
     resolved = _RESOLVED * values[0]
     # A finer limit could ask for more modes than the Gramian can tell from its own noise.
     decided = n in (truncation.size, len(values)) or (
-        max(truncation.rtol * values[0], truncation.tol) >= resolved
+        max(truncation.rtol * values[0], truncation.allowance(values)) >= resolved
     )
     truncated = n < len(values) and values[n] > _RESOLVED_VALUES * values[0] / 10
     smallest = _RESOLVED_VALUES * values[0] if truncated else resolved

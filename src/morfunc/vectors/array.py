@@ -346,18 +346,40 @@ def axpy(a: complex | Array, x: VectorArray[D], y: VectorArray[D]) -> VectorArra
 
 
 def weigh(product: Any, u: Vectors) -> Vectors:
-    """Apply an inner product that is `None`, an operator, or any kind of matrix."""
+    """Apply an inner product that is `None`, an operator, any kind of matrix, or weights."""
     if product is None:
         return u
     if supports(product, _Applies):
         return as_vectors(product.apply(as_vectors(u, product.source), None), u.space)
     if not hasattr(product, "matvec") and not scipy.sparse.issparse(product):
         product = as_floats(product, "the product")
+        if product.ndim == 1:
+            weights = as_weights(product, u.space.dim)[:, None]
+            if isinstance(u.space, NumpySpace):
+                return wrap(u.space, weights * u.data)
+            maker = require_support(u.space, FromNumpy, "a product that is given as weights")
+            return wrap(u.space, maker.from_numpy(weights * entries_of(u)))
     if product.shape != (u.space.dim,) * 2:
         raise InputError(f"the product must have shape {(u.space.dim,) * 2}, got {product.shape}")
     if not isinstance(u.space, NumpySpace):
         raise InputTypeError(f"a product on {describe(u.space)} must be an operator, not a matrix")
     return wrap(u.space, np.asarray(product @ u.data)) if len(u) else u
+
+
+def as_weights(value: Any, dim: int) -> Array:
+    """Check the diagonal of an inner product."""
+    weights = as_finite(value, "the weights of the product")
+    if weights.shape != (dim,):
+        raise InputError(
+            f"the product must have shape {(dim, dim)}, or be {dim} weights, one for each entry of "
+            f"a vector; got {weights.shape}"
+        )
+    if (wrong := (weights.real <= 0) | (weights.imag != 0)).any():
+        raise InputError(
+            f"the weights of the product must be positive, but number {wrong.argmax()} is "
+            f"{weights[wrong.argmax()]}"
+        )
+    return weights.real
 
 
 def is_safe(squares: Array) -> bool:
