@@ -11,11 +11,14 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from morfunc._base.checks import Array, as_count, as_finite, as_tolerance, describe
 from morfunc._base.files import PathLike, as_path
 from morfunc._base.record import Record, cached, record
 from morfunc.errors import InputError, InputTypeError, MissingFileError, MorfuncError, SolverError
 from morfunc.io._cells import Decimal, as_decimal
+from morfunc.io._fields import SUFFIXES, read_fields
 from morfunc.io._formats import Request, as_format
 from morfunc.io._program import execute
 from morfunc.io._read import read_result
@@ -52,6 +55,8 @@ class CommandModel(Record):
         The length of a solution.
     result
         The file with the solution, in a format of `read_matrix`: a vector, or one per column.
+    field
+        The name of the solution, if `result` is a file of `read_fields`, such as ``"u.vtu"``.
     outputs
         A file with outputs, if the program writes one; the model then has `output`.
     timeout
@@ -83,6 +88,7 @@ class CommandModel(Record):
     timeout: float | None
     decimal: Decimal
     format: str | None
+    field: str | None
 
     def __init__(
         self,
@@ -95,6 +101,7 @@ class CommandModel(Record):
         timeout: float | None = None,
         decimal: Decimal = None,
         format: str | None = None,
+        field: str | None = None,
     ) -> None:
         if not isinstance(command, list | tuple) or not command:
             raise InputTypeError(
@@ -106,6 +113,8 @@ class CommandModel(Record):
         written = [os.fspath(as_path(name, "result")) for name in (result, outputs or result)]
         if any(os.path.isabs(name) or ".." in Path(name).parts for name in written):
             raise InputError(f"the program must write inside its working folder, not to {written}")
+        if not isinstance(field, str | None):
+            raise InputTypeError(f"field must be a name or None, got {describe(field)}")
         name, *rest = (a if isinstance(a, str) else str(as_path(a, "an argument")) for a in command)
         if (program := shutil.which(name)) is None:
             raise MissingFileError(f"there is no program {name!r} that may be run, here or on PATH")
@@ -119,6 +128,7 @@ class CommandModel(Record):
             timeout=timeout,
             decimal=as_decimal(decimal),
             format=as_format(format),
+            field=field,
         )
         self._arguments(self.parameters.grid(1)[0])  # A wrong index is an error now, not later.
         self._add_abilities()
@@ -149,7 +159,7 @@ class CommandModel(Record):
 
     def _identity(self) -> list[Any]:
         """What the solutions depend on: the files that the command names are part of it."""
-        told = (self.decimal, self.format)
+        told = (self.decimal, self.format, self.field and ("field", self.field))
         files = [Path(part) for part in self.command if os.path.isfile(part)]
         return [self.command, self.parameters, self.dim, self.result, files, *filter(None, told)]
 
@@ -183,6 +193,10 @@ class CommandModel(Record):
                 problem = f"wrote no {name}; its folder holds {written}"
             if problem is None:
                 try:
+                    if length is not None and self.field is not None:
+                        return np.asarray(read_fields(folder / name, self.field).vectors)
+                    if length is not None and Path(name).suffix.lower() in SUFFIXES:
+                        raise InputError(f"pass field= to say which field of {name} is wanted")
                     request = Request(self.format if length else None, self.decimal)
                     return as_finite(read_result(folder / name, request, length), name)
                 except MorfuncError as error:
