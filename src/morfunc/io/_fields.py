@@ -124,7 +124,7 @@ def _frames(file: Path, wanted: Wanted) -> Iterator[Frame]:
         if start.startswith("# vtk DataFile"):
             raise FileFormatError("it is in VTK's legacy format; save it as a .vtu file")
     is_xdmf = "<Xdmf" in start or file.suffix.lower() in (".xdmf", ".xmf")
-    return (_xdmf_fields if is_xdmf else _vtk_fields).read(file, wanted)
+    return (_xdmf_fields.read if is_xdmf else _vtk_fields.read)(file, wanted)
 
 
 def _require_usable(frame: Frame, first: Frame, name: str) -> None:
@@ -133,7 +133,7 @@ def _require_usable(frame: Frame, first: Frame, name: str) -> None:
     )
     if not (finite := np.isfinite(frame.values).all(axis=1)).all():
         raise NotFinite(
-            f"{this}: {name!r} is NaN or inf at {np.count_nonzero(~finite)} of {len(finite)} "
+            f"{this}: {name!r} is NaN or inf at {np.count_nonzero(~finite)} of {finite.size} "
             f"places, first at {frame.places[finite.argmin()].tolist()}; did the solver diverge?"
         )
     advice = "all frames must be on one mesh, so resample them, as ParaView can"

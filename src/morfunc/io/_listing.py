@@ -1,4 +1,4 @@
-"""The files that a path, a list, a pattern or a folder stands for, in the order of their numbers."""
+"""The files that a path, a list, a pattern or a folder stands for, sorted by their numbers."""
 
 from __future__ import annotations
 

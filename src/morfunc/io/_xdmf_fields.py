@@ -13,11 +13,11 @@ from pathlib import Path
 
 import numpy as np
 
-from morfunc._base.checks import Array
+from morfunc._base.checks import Array, warn
 from morfunc._base.files import reading
-from morfunc.discretize.readers import xdmf
 from morfunc.discretize.readers.containers import Node, attribute, child, xml_root
 from morfunc.discretize.readers.source import Source
+from morfunc.discretize.readers.xdmf import _Data, _elements
 from morfunc.errors import FileFormatError
 from morfunc.io._frames import Frame, Piece, Wanted, frame_of, warn_of_repeats
 
@@ -34,8 +34,10 @@ def read(file: Path, wanted: Wanted) -> Iterator[Frame]:
         having = [s for s in series if any(wanted.among(pieces) for _, pieces in s)]
         if not having:
             raise wanted.missing(file, [p for s in series for _, pieces in s for p in pieces])
-        # A function that was not written at some time is simply absent there.
+        count = sum(map(len, having))
         having = [[step for step in s if wanted.among(step[1])] for s in having]
+        if lacking := count - sum(map(len, having)):
+            warn(f"{file}: {lacking} of its {count} frames lack {wanted.name!r}, and are left out")
         steps = having[0] if len(having) == 1 else _merged(having)
         if all(time is not None for time, _ in steps):
             steps.sort(key=lambda step: step[0] or 0.0)
@@ -61,7 +63,7 @@ class _Document:
     def __init__(self, file: Path) -> None:
         self.root = xml_root(file.read_bytes(), "Xdmf", "XDMF")
         source = Source()
-        self._data = xdmf._Data(source.open(file).parent, source)
+        self._data = _Data(source.open(file).parent, source)
         self._found: dict[str, list[Node]] = {}
         self._last: tuple[list[Node], Array] | None = None
         for item in self.root.iterfind(".//DataItem[@Format='HDF']"):
@@ -131,7 +133,7 @@ class _Document:
 
     def _centres(self, topology: Node, points: Array) -> Array:
         mesh = Source()
-        numbers = xdmf._elements(topology, self._data, 0, mesh)
+        numbers = _elements(topology, self._data, 0, mesh)
         if any(b.corners.min() < 0 or b.corners.max() >= len(points) for b in mesh.blocks):
             raise FileFormatError("its <Topology> does not fit its number of points")
         centres = [points[block.corners].mean(axis=1, dtype=float) for block in mesh.blocks]

@@ -93,7 +93,7 @@ class Truncation(NamedTuple):
     tol: float
     #: The fraction of the sum of the squared singular values that may be left out.
     loss: float = 0.0
-    #: The norm of all rounding errors in the vectors. It acts like `tol`, but promises nothing.
+    #: The norm of errors of one unit in the last place of each entry of the vectors.
     noise: float = 0.0
 
     @classmethod
@@ -112,13 +112,15 @@ class Truncation(NamedTuple):
     def allowance(self, values: Array, rest: float = 0.0) -> float:
         """Return the norm of the singular values that may be left out."""
         share = self.loss**0.5 * (1 + _TIE) * np.hypot.reduce(values, initial=rest)
-        return max(self.tol, self.noise, float(share))
+        return max(self.tol, float(share))
 
     def count(self, values: Array, rest: float = 0.0) -> int:
         """Return how many descending singular values to keep; `rest` is the norm of all others."""
         errors = np.hypot(np.hypot.accumulate(values[::-1])[::-1], rest)
         large = values > self.rtol * values.max(initial=0)
-        wanted = large & (errors > self.allowance(values, rest))
+        # One rounding errs by half a unit. Several add up to more, but in no single direction.
+        real = (values > self.noise / 2) | (errors > self.noise)
+        wanted = large & real & (errors > self.allowance(values, rest))
         return int(wanted[: self.size].sum())
 
 
@@ -268,7 +270,7 @@ def _leading_directions(gramian: Array, truncation: Truncation) -> tuple[Array, 
     resolved = _RESOLVED * values[0]
     # A finer limit could ask for more modes than the Gramian can tell from its own noise.
     decided = n in (truncation.size, len(values)) or (
-        max(truncation.rtol * values[0], truncation.allowance(values)) >= resolved
+        max(truncation.rtol * values[0], truncation.allowance(values), truncation.noise) >= resolved
     )
     truncated = n < len(values) and values[n] > _RESOLVED_VALUES * values[0] / 10
     smallest = _RESOLVED_VALUES * values[0] if truncated else resolved

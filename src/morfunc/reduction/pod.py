@@ -74,7 +74,7 @@ def pod(
     reason = "rank"
     if len(values) == truncation.size:
         reason = "size"
-    elif left_out.max(initial=0) > max(RANK_TOLERANCE * values.max(initial=0), noise):
+    elif left_out.max(initial=0) > max(RANK_TOLERANCE * values.max(initial=0), noise / 2):
         if truncation.loss and left_out.max() > truncation.rtol * values.max(initial=0):
             reason = "energy"
         elif rtol:
