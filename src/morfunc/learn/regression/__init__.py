@@ -1,0 +1,1 @@
+"""Surrogates: a POD, and a regression from parameters to its coefficients."""
