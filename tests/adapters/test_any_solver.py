@@ -121,3 +121,19 @@ def test_a_model_in_time_is_reduced_with_a_pool_and_saved(fom, tmp_path):
     loaded = mf.load(tmp_path / "rom.npz")
     assert loaded.estimate(mu) == rom.estimate(mu)
     close(mf.error_analysis(loaded, model, [mu], sizes=[6]).errors, [[error]], 1e-8)
+
+
+def test_a_system_inside_the_solver_has_the_responses_of_its_matrices(fom):
+    # The product stands in for a mass, and the loads are smooth vectors of the solver.
+    operator, load = fom.operator.assemble(fom.parameters.grid(1)[0]), fom.rhs.apply([1])
+    other = fom.operator.assemble(fom.parameters.random(1)[0])
+    plant = mf.systems.LinearSystem(mf.affine([-1], [other]), load, load, E=operator)
+    identity = mf.VectorArray(fom.space, fom.space.from_numpy(np.eye(fom.space.dim)))
+    a, e = (part.apply(identity).to_numpy() for part in (other, operator))
+    b, s = load.to_numpy(), np.array([0, 0.5j, 3j])
+    exact = np.array([b.T @ np.linalg.solve(point * e + a, b) for point in s])
+    close(plant.transfer(s), exact, 1e-7)
+    close(mf.systems.moment_matching(plant, s).transfer(s), exact, 1e-7)
+    rom = mf.systems.balanced_truncation(plant, size=2)
+    assert abs(rom.transfer(s) - exact).max() <= rom.error_bound < 0.1 * abs(exact).max()
+    close(mf.systems.irka(plant, 2).transfer(s), exact, 0.1)

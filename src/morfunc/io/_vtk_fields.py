@@ -12,7 +12,7 @@ from morfunc._base.checks import Array
 from morfunc._base.files import reading
 from morfunc.discretize.readers.containers import Node, attribute, child, xml_root
 from morfunc.discretize.readers.source import Source
-from morfunc.discretize.readers.vtu import _Data
+from morfunc.discretize.readers.vtu import Arrays
 from morfunc.errors import FileFormatError, MissingFileError
 from morfunc.io._frames import Frame, Piece, Wanted, frame_of, warn_of_repeats
 
@@ -40,12 +40,12 @@ def read(file: Path, wanted: Wanted) -> Iterator[Frame]:
             yield frame_of(parts[0], own_time if time is None else time, pieces, wanted)
 
 
-def _open(file: Path) -> tuple[Node, _Data]:
+def _open(file: Path) -> tuple[Node, Arrays]:
     head, mark, tail = file.read_bytes().partition(b"<AppendedData")
     options, _, appended = tail.partition(b"_")
     root, source = xml_root(head + b"</VTKFile>" * bool(mark), "VTKFile", "VTU or PVD"), Source()
     source.open(file)
-    return root, _Data(root, appended, b"raw" in options, source)
+    return root, Arrays(root, appended, b"raw" in options, source)
 
 
 def _steps(file: Path, root: Node) -> list[tuple[float | None, list[Path]]]:
@@ -95,7 +95,7 @@ def _located(index: Path, name: str) -> Path:
     raise MissingFileError(f"{index} lists {name}, and there is no such file")
 
 
-def _pieces(file: Path, root: Node, data: _Data) -> tuple[float | None, list[Piece]]:
+def _pieces(file: Path, root: Node, data: Arrays) -> tuple[float | None, list[Piece]]:
     if root.get("type") != "PUnstructuredGrid":
         return _own_pieces(root, data)
     time, pieces = _time(root, data), []
@@ -107,7 +107,7 @@ def _pieces(file: Path, root: Node, data: _Data) -> tuple[float | None, list[Pie
     return time, pieces
 
 
-def _own_pieces(root: Node, data: _Data) -> tuple[float | None, list[Piece]]:
+def _own_pieces(root: Node, data: Arrays) -> tuple[float | None, list[Piece]]:
     if root.get("type") != "UnstructuredGrid":
         raise FileFormatError(f"it holds VTK's {root.get('type')}; save it as a .vtu file")
     pieces = []
@@ -125,13 +125,13 @@ def _own_pieces(root: Node, data: _Data) -> tuple[float | None, list[Piece]]:
     return _time(root, data), pieces
 
 
-def _time(root: Node, data: _Data) -> float | None:
+def _time(root: Node, data: Arrays) -> float | None:
     nodes = {node.get("Name", "").lower(): node for node in root.iterfind("*/FieldData/DataArray")}
     found = [data.array(nodes[name]) for name in _TIMES if name in nodes]
     return float(found[0][0]) if found and found[0].size == 1 else None
 
 
-def _table(data: _Data, node: Node, count: int, width: int = 1) -> Array:
+def _table(data: Arrays, node: Node, count: int, width: int = 1) -> Array:
     values, width = data.array(node), int(node.get("NumberOfComponents") or width)
     if values.size != count * width:
         raise FileFormatError(
@@ -142,7 +142,7 @@ def _table(data: _Data, node: Node, count: int, width: int = 1) -> Array:
     return (values.astype(np.float32) if single else values).reshape(count, width)
 
 
-def _places(data: _Data, piece: Node, location: str) -> Array:
+def _places(data: Arrays, piece: Node, location: str) -> Array:
     count = int(attribute(piece, "NumberOfPoints"))
     points = _table(data, child(piece, "Points/DataArray"), count, 3).astype(float)
     if location == "points":

@@ -17,7 +17,7 @@ from morfunc._base.checks import Array, warn
 from morfunc._base.files import reading
 from morfunc.discretize.readers.containers import Node, attribute, child, xml_root
 from morfunc.discretize.readers.source import Source
-from morfunc.discretize.readers.xdmf import _Data, _elements
+from morfunc.discretize.readers.xdmf import Arrays, read_elements
 from morfunc.errors import FileFormatError
 from morfunc.io._frames import Frame, Piece, Wanted, frame_of, warn_of_repeats
 
@@ -63,7 +63,7 @@ class _Document:
     def __init__(self, file: Path) -> None:
         self.root = xml_root(file.read_bytes(), "Xdmf", "XDMF")
         source = Source()
-        self._data = _Data(source.open(file).parent, source)
+        self._data = Arrays(source.open(file).parent, source)
         self._found: dict[str, list[Node]] = {}
         self._last: tuple[list[Node], Array] | None = None
         for item in self.root.iterfind(".//DataItem[@Format='HDF']"):
@@ -133,7 +133,7 @@ class _Document:
 
     def _centres(self, topology: Node, points: Array) -> Array:
         mesh = Source()
-        numbers = _elements(topology, self._data, 0, mesh)
+        numbers = read_elements(topology, self._data, 0, mesh)
         if any(b.corners.min() < 0 or b.corners.max() >= len(points) for b in mesh.blocks):
             raise FileFormatError("its <Topology> does not fit its number of points")
         centres = [points[block.corners].mean(axis=1, dtype=float) for block in mesh.blocks]

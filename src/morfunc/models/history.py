@@ -28,7 +28,7 @@ class History(Record):
     method
         The name of the function, such as ``"pod"``, ``"greedy"`` or ``"balanced_truncation"``.
     reason
-        ``"size"``, ``"rtol"``, ``"atol"`` or ``"accuracy"``: that limit was reached; a search
+        The name of the limit that was reached, such as ``"size"`` or ``"rtol"``; a search
         without limits gives ``"rtol"`` when it has met both of its own. ``"rank"``: nothing more
         could be gained. ``"truncate"``: it was cut afterwards. ``"interrupt"``: Ctrl-C. `None`: the
         basis was given.

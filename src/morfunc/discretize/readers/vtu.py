@@ -40,7 +40,7 @@ def read(path: Path, source: Source) -> None:
     root = xml_root(head + b"</VTKFile>" * bool(mark), "VTKFile", "VTU")
     if root.get("type") != "UnstructuredGrid":
         raise FileFormatError(f"it holds VTK's {root.get('type')}; save it as one .vtu file")
-    data = _Data(root, appended, b"raw" in options, source)
+    data = Arrays(root, appended, b"raw" in options, source)
     pieces = root.findall("UnstructuredGrid/Piece")
     pieces = [piece for piece in pieces if int(attribute(piece, "NumberOfCells"))]
     points, tags, first = [np.zeros((0, 3))], [], 0
@@ -56,7 +56,7 @@ def read(path: Path, source: Source) -> None:
     source.name_by_tags(tags)
 
 
-def _elements(piece: Node, data: _Data, first: int, count: int, source: Source) -> Array:
+def _elements(piece: Node, data: Arrays, first: int, count: int, source: Source) -> Array:
     nodes, ends, types = (
         data.array(child(piece, f"Cells/DataArray[@Name='{name}']")).astype(np.int64)
         for name in ("connectivity", "offsets", "types")
@@ -79,7 +79,7 @@ def _elements(piece: Node, data: _Data, first: int, count: int, source: Source) 
     return numbers
 
 
-class _Data:
+class Arrays:
     """Reads arrays: as text, in base 64 or raw, within their tags or appended, packed or not."""
 
     def __init__(self, root: Node, appended: bytes, raw: bool, source: Source) -> None:

@@ -42,7 +42,7 @@ _MIXED = {
 
 def read(path: Path, source: Source) -> None:
     domain = child(xml_root(path.read_bytes(), "Xdmf", "XDMF"), "Domain")
-    data, grids = _Data(path.parent, source), list(_grids(domain, False))
+    data, grids = Arrays(path.parent, source), list(_grids(domain, False))
     tags = []
     for grid, is_piece in grids:
         geometry = grid.find("Geometry")
@@ -57,7 +57,7 @@ def read(path: Path, source: Source) -> None:
                 first = source.add_points(points)
         else:
             first = 0
-        elements = _elements(child(grid, "Topology"), data, first, source)
+        elements = read_elements(child(grid, "Topology"), data, first, source)
         for node in grid.iterfind("Attribute[@Center='Cell'][DataItem]"):
             if node.get("ItemType") is None:
                 tags.append((node.get("Name", ""), elements, data.array(node)))
@@ -88,7 +88,7 @@ def _grids(parent: Node, spatial: bool) -> Iterator[tuple[Node, bool]]:
             yield grid, spatial
 
 
-def _elements(topology: Node, data: _Data, first: int, source: Source) -> Array:
+def read_elements(topology: Node, data: Arrays, first: int, source: Source) -> Array:
     kind = topology.get("TopologyType") or topology.get("Type", "")
     if "mesh" in kind.lower():
         raise FileFormatError(f"it holds a structured grid, {kind}; Mesh.box makes those")
@@ -132,7 +132,7 @@ def _mixed(values: Array, first: int, source: Source) -> Array:
     return numbers
 
 
-class _Data:
+class Arrays:
     """Reads data items: text, or arrays in HDF5 files."""
 
     def __init__(self, folder: Path, source: Source) -> None:
