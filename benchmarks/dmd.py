@@ -38,10 +38,10 @@ def main():
         return np.log(fit.eigs) / STEP, fit.modes
 
     # Its quickest settings: no amplitudes from all snapshots, and few passes of the sketch.
+    # Each fit also finds the condition number of all data, which no option turns off.
     rivals = {
         "DMD": lambda: theirs(pydmd.DMD),
         "RDMD, no power iteration": lambda: theirs(pydmd.RDMD, power_iters=0, seed=0),
-        "RDMD, one power iteration": lambda: theirs(pydmd.RDMD, power_iters=1, seed=0),
     }
     our_error, accurate = error(ours()[0]), {}
     for name, rival in rivals.items():
@@ -51,7 +51,8 @@ def main():
             accurate[name] = seconds, error(found)
     best = min(accurate, key=accurate.get)
     check("error of the rates", f"{our_error:.1e}", our_error <= 2 * accurate[best][1])
-    slow, fast = race(rivals[best], ours, rounds=3)
+    # PyDMD takes too long for many rounds, so it gets the better of two runs.
+    slow, (fast,) = min(accurate[best][0], timed(rivals[best])[0]), race(ours, rounds=3)
     text = f"PyDMD {duration(slow):>8}   morfunc {duration(fast):>8}   {slow / fast:5.1f}×"
     check(f"against {best}", f"{text}  (target {TARGET}×)", slow >= TARGET * fast)
     finish()

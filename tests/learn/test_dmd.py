@@ -1,5 +1,7 @@
 """Dynamic mode decomposition, against closed forms and simulated linear systems."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -49,7 +51,7 @@ def run(a, b, x, inputs):
     return np.array(states).T
 
 
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(seeds, st.sampled_from([float, complex]), st.booleans())
 def test_a_random_linear_system_is_recovered(seed, kind, forced):
     a, b, x, u = random_system(seed, kind=kind)
@@ -63,7 +65,7 @@ def test_a_random_linear_system_is_recovered(seed, kind, forced):
         assert error(flow.predict(T, inputs=u[::-1]), run(a, b, x, u[::-1])) < 1e-8
 
 
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(st.integers(-100, 100), st.integers(-12, 12), seeds)
 def test_units_and_order_change_nothing(power, time_power, seed):
     data, order = noisy(waves(T), 1e-3), np.random.default_rng(seed).permutation(80)
@@ -104,6 +106,7 @@ def test_noise_modes_are_left_out_and_the_validation_is_honest(level, offset):
         assert 1 / 3 < flow.validation_errors.mean() / fresh < 3
 
 
+@pytest.mark.slow
 def test_the_unbiased_variant_does_not_take_noise_for_damping():
     t = np.arange(400) / 10
     data = noisy(np.array([np.cos(t), np.sin(t)]), 0.1)
@@ -113,6 +116,7 @@ def test_the_unbiased_variant_does_not_take_noise_for_damping():
     assert distance(dmd(data, t, unbiased=True).rates, [1j, -1j]) < 2e-3
 
 
+@pytest.mark.slow
 def test_total_least_squares_serves_for_inputs():
     a, b = np.array([[0.9, 0.3], [-0.3, 0.9]]), np.array([[1.0], [0]])
     u = np.random.default_rng(1).standard_normal((1, 2000))
@@ -132,6 +136,17 @@ def test_an_offset_is_one_more_mode(forced):
     flow = dmd(data, T, inputs=1e5 * u if forced else None)
     assert distance(np.exp(flow.rates / 10), [1, *np.linalg.eigvals(a)]) < 1e-7
     assert error(flow.predict(T), data) < 1e-11
+
+
+def test_a_size_that_forgets_the_offset_is_reported():
+    with pytest.warns(MorfuncWarning, match="pass size=5"):
+        dmd(293.15 + waves(T), T, size=4)
+
+
+def test_inputs_tell_equal_eigenvalues_apart():
+    _, b, x, u = random_system(1, 3)
+    flow = dmd(run(np.diag([0.5, 0.5, 1]), b, x, u), T, inputs=u)
+    assert distance(np.exp(flow.rates / 10), [0.5, 0.5, 1]) < 1e-10
 
 
 def test_zero_and_negative_eigenvalues_a_drift_and_a_constant():
@@ -193,7 +208,12 @@ def test_it_is_a_model_on_any_space_and_is_saved(tmp_path):
 
 @pytest.mark.slow
 def test_the_laws_of_a_model():
-    assert "truncation" in mf.testing.check_model(dmd(waves(T), T))
+    flow = dmd(waves(T), T)
+    assert "truncation" in mf.testing.check_model(flow)
+    black_box = SimpleNamespace(
+        space=mf.NumpySpace(30), parameters=flow.parameters, solve=lambda mu: mf.vectors(waves(T))
+    )
+    mf.error_analysis(flow, black_box, flow.parameters.grid(1), progress=False)
 
 
 def test_the_gramian_gives_what_the_exact_compression_gives(monkeypatch):

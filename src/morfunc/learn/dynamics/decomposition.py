@@ -10,7 +10,7 @@ from morfunc._base.threads import serial_blas
 from morfunc.errors import InputError, InputTypeError
 from morfunc.learn.dynamics.exponentials import Expansion, least_squares
 from morfunc.learn.dynamics.model import DynamicModes
-from morfunc.learn.dynamics.selection import Search, Trial
+from morfunc.learn.dynamics.selection import CHEAP_RANK, NOTICEABLE, Search, Trial
 from morfunc.learn.dynamics.series import (
     Series,
     as_inputs,
@@ -220,13 +220,21 @@ def _review(search: Search, best: Trial, delays: int) -> None:
             "a mode that is no larger than the error of the fit grows quickly, so predictions "
             "will blow up; it is probably noise: lower `size`, or leave out `size` and `rtol`"
         )
+    offset = np.linalg.norm(series.values.mean(axis=1)) > search.variation
+    if offset and search.size and best.error > NOTICEABLE * search.variation:
+        larger = Search(series, delays, search.size + 1, search.rtol).best(False)
+        if _MUCH_BETTER * larger.error < best.error:
+            warn(
+                "the constant offset of the snapshots takes one of the modes, and the fit is much "
+                f"better with one more; pass size={search.size + 1}"
+            )
     if not search.is_noticeable(best):
         return
     missed = f"the model misses {best.error / max(search.variation, EPS):.0%} of the variation"
     more = min(_TRIAL_DELAYS, len(series.clock) // (3 + 2 * len(series.inputs)))
     if more > delays:
         other = Search(series, more, search.size, search.rtol)
-        delayed = other.best(None if series.equal_steps else True)
+        delayed = other.best(None if series.equal_steps else True, CHEAP_RANK)
         if _MUCH_BETTER * delayed.signal_error < best.signal_error and delayed.error < best.error:
             warn(
                 f"{missed} of the snapshots: they have fewer directions than rates, as a standing "

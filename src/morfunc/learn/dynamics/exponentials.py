@@ -62,8 +62,8 @@ def driven(rates: Array, knots: Array, loads: Array) -> Array:
     return states
 
 
-def rates_of(eigenvalues: Array, duration: float, constant: bool) -> Array:
-    """Return distinct logarithms of the eigenvalues of a step; first 0, if there is a constant."""
+def rates_of(eigenvalues: Array, duration: float, constant: bool, distinct: bool) -> Array:
+    """Return the logarithms of the eigenvalues of a step; first 0, if there is a constant."""
     eigenvalues = np.where(abs(eigenvalues) < EPS, EPS, eigenvalues).astype(complex)
     rates = np.concatenate([np.zeros(int(constant)), np.log(eigenvalues)])
     gap = _APART / duration
@@ -71,7 +71,7 @@ def rates_of(eigenvalues: Array, duration: float, constant: bool) -> Array:
         abs(rates.imag) > gap
     )
     twins = np.tril(abs(rates[:, None] - rates) < gap / 2, -1).sum(axis=1)
-    return np.asarray(rates - gap * twins)
+    return np.asarray(rates - gap * twins * distinct)
 
 
 def least_squares(design: Array, target: Array) -> Array:

@@ -108,7 +108,9 @@ class Regression:
         else:
             step = after @ before.conj().T / self.spectrum[:rank] ** 2
         eigenvalues, vectors = np.linalg.eig(step)
-        rates = rates_of(eigenvalues, len(series.clock), self.constant) / self.step
+        # Inputs can drive two modes of one rate apart; a free run cannot.
+        distinct = not len(series.inputs)
+        rates = rates_of(eigenvalues, len(series.clock), self.constant, distinct) / self.step
         values = self.values[: len(rates)]
         if len(series.inputs) and rank:
             shapes = np.zeros((len(values), rank), complex)

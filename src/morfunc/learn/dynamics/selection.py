@@ -28,6 +28,8 @@ _EXACT = 1e-11
 _LADDER = (0, 1, 2, 3, 4, 5, 6, 7, 8, 10, 12, 14, 16, 20, 24, 30, 40, 50, 70, 100, 140)
 #: So many of the best fits are optimized, besides those at the noise floor.
 _SHORTLIST = 3
+#: Work that nobody asked for stops at this rank, since its cost grows with the square.
+CHEAP_RANK = 32
 
 
 class Trial(NamedTuple):
@@ -66,15 +68,15 @@ class Search:
         self.variation = root_mean_square(series.values - series.values.mean(axis=1)[:, None])
         self.exact = max(_EXACT * root_mean_square(series.values), series.rounding / count**0.5)
 
-    def best(self, unbiased: bool | None) -> Trial:
-        """Return the smallest model that predicts about as well as any."""
+    def best(self, unbiased: bool | None, limit: int | None = None) -> Trial:
+        """Return the smallest model that predicts about as well as any, up to a rank."""
         # Total least squares is only the start of an optimization, which may start from both.
         forced = bool(len(self.series.inputs))
         totals = [bool(unbiased)] if unbiased is False or (unbiased and forced) else [False, True]
         trials = [
             self._tried(Recipe(rank, constant, total))
             for constant in (False, True)
-            for rank in self._ranks(constant)
+            for rank in sorted({min(rank, limit or rank) for rank in self._ranks(constant)})
             for total in totals
         ]
         best = self._chosen(trials)
@@ -83,7 +85,11 @@ class Search:
         ranked = sorted(trials, key=self._score)
         at_floor = [trial for trial in ranked if trial.recipe.rank == self._floor(trial.recipe)]
         starts = dict.fromkeys(trial.recipe for trial in [best, *ranked[:_SHORTLIST], *at_floor])
-        better = [self._tried(recipe._replace(optimize=True)) for recipe in starts]
+        better = [
+            self._tried(recipe._replace(optimize=True))
+            for recipe in starts
+            if recipe.rank <= max(CHEAP_RANK, best.recipe.rank if unbiased else 0)
+        ]
         return self._chosen(better if unbiased else trials + better)
 
     def is_noticeable(self, trial: Trial) -> bool:
