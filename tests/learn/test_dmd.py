@@ -65,6 +65,7 @@ def test_a_random_linear_system_is_recovered(seed, kind, forced):
         assert error(flow.predict(T, inputs=u[::-1]), run(a, b, x, u[::-1])) < 1e-8
 
 
+@pytest.mark.slow
 @settings(max_examples=3)
 @given(st.integers(-100, 100), st.integers(-12, 12), seeds)
 def test_units_and_order_change_nothing(power, time_power, seed):
