@@ -1,0 +1,1 @@
+"""Systems from frequency responses and from impulse responses."""
