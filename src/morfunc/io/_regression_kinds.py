@@ -29,7 +29,7 @@ REGRESSION_KINDS: dict[str, Kind] = {
     "radial kernel": Kind(Kernel, {"widths": _ROW}),
     "kernel regression": Kind(
         KernelRegression,
-        {"points": _TABLE, "weights": _TABLE, "trend": _TABLE}
+        {"points": _TABLE, "centers": _TABLE, "weights": _TABLE, "trend": _TABLE}
         | {"residuals": _TABLE | None, "amplitudes": _ROW | None},
     ),
     "regressed quantity": Kind(

@@ -164,7 +164,8 @@ def _squared_errors(
     for i, partition in enumerate(groups):
         for fold in folds(partition, number):
             others = np.hstack(list(c[~fold, :among]))
-            left, values, _ = np.linalg.svd(np.linalg.qr(others.T, "r").T, full_matrices=False)
+            square = np.asarray(np.linalg.qr(others.T, "r")).T
+            left, values, _ = np.linalg.svd(square, full_matrices=False)
             basis = left[:, values > _CONSTANT / 10 * values.max(initial=0)][:, :modes]
             a = _in_basis(c[fold], basis)
             outside = _squares(c[fold, :among] - basis @ a).sum(1)

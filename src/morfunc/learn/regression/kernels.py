@@ -52,13 +52,10 @@ class Kernel(Record):
             raise InputError("a kernel needs positive widths, and noise that is not negative")
         lock(self.widths)
 
-    def squares(self, x: Array, y: Array) -> Array:
-        return np.asarray(cdist(x / self.widths, y / self.widths, "sqeuclidean"))
-
     def matrix(self, x: Array, y: Array) -> Array:
-        values = np.empty((len(x), len(y)))
-        for rows in _blocks(x, y):
-            values[rows] = SHAPES[self.shape](self.squares(x[rows], y))
+        values, x, y = np.empty((len(x), len(y))), x / self.widths, y / self.widths
+        for rows in chunks(len(x), max(_BLOCK // len(y), 1)):
+            values[rows] = SHAPES[self.shape](cdist(x[rows], y, "sqeuclidean"))
         return values
 
     def trend(self, x: Array) -> Array:
@@ -117,7 +114,7 @@ class Factorization:
 
 @record
 class KernelRegression(Record):
-    """``x ↦ k(x, points) weights + p(x) trend``, with one column for each quantity.
+    """``x ↦ k(x, centers) weights + p(x) trend``, with one column for each quantity.
 
     Noise, and the nugget that a wide kernel needs, make that sum miss the data by `residuals`. An
     interpolant adds each back, in a bump that ends halfway to the next point. A Gaussian process
@@ -126,21 +123,24 @@ class KernelRegression(Record):
 
     kernel: Kernel
     points: Array
+    #: The points, or a part of them that does as well.
+    centers: Array
     weights: Array
     trend: Array
     residuals: Array | None
     amplitudes: Array | None
 
     def __attrs_post_init__(self) -> None:
-        count, width = self.weights.shape
+        count, width = len(self.points), self.width
         if (
             self.points.shape != (count, len(self.kernel.widths))
+            or self.centers.shape != (len(self.weights), len(self.kernel.widths))
             or self.trend.shape != (self.kernel.trend(self.points).shape[1], width)
             or (self.residuals is not None and self.residuals.shape != (count, width))
             or (self.amplitudes is not None and self.amplitudes.shape != (width,))
         ):
             raise InputError("the arrays of a kernel regression do not fit together")
-        for array in (self.points, self.weights, self.trend, self.residuals, self.amplitudes):
+        for array in self.__getstate__().values():
             lock(array)
 
     @property
@@ -156,17 +156,15 @@ class KernelRegression(Record):
 
     def predict(self, x: Array, width: int) -> Array:
         """Return the first `width` quantities, with a row for each point."""
-        kernel, values = self.kernel, np.empty((len(x), len(self.points)))
-        nearest, squares = np.empty(len(x), int), np.empty(len(x))
-        for rows in _blocks(x, self.points):
-            block = kernel.squares(x[rows], self.points)
-            nearest[rows] = block.argmin(axis=1)
-            squares[rows] = block[np.arange(len(block)), nearest[rows]]
-            values[rows] = SHAPES[kernel.shape](block)
-        y: Array = values @ self.weights[:, :width] + kernel.trend(x) @ self.trend[:, :width]
+        kernel = self.kernel
+        y: Array = kernel.matrix(x, self.centers) @ self.weights[:, :width]
+        y += kernel.trend(x) @ self.trend[:, :width]
         if self.residuals is not None:
-            bumps = (1 - squares / self._radii[nearest] ** 2).clip(0) ** 2
-            y += bumps[:, None] * self.residuals[nearest, :width]
+            tree, radii = self._bumps
+            distances, nearest = tree.query(x / kernel.widths, distance_upper_bound=radii.max())
+            near = np.flatnonzero(np.isfinite(distances))
+            heights = (1 - (distances[near] / radii[nearest[near]]) ** 2).clip(0) ** 2
+            y[near] += heights[:, None] * self.residuals[nearest[near], :width]
         return y
 
     def deviation(self, x: Array) -> Array:
@@ -175,14 +173,10 @@ class KernelRegression(Record):
         return np.asarray(np.sqrt(np.concatenate([[], *parts])))
 
     @cached
-    def _radii(self) -> Array:
-        scaled = self.points / self.kernel.widths
-        return np.asarray(KDTree(scaled).query(scaled, 2)[0][:, 1].clip(EPS**2) / 2)
+    def _bumps(self) -> tuple[KDTree, Array]:
+        tree = KDTree(self.points / self.kernel.widths)
+        return tree, tree.query(tree.data, 2)[0][:, 1].clip(EPS**2, _FAR) / 2
 
     @cached
     def _factors(self) -> Factorization:
         return Factorization(self.kernel, self.points)
-
-
-def _blocks(x: Array, y: Array) -> list[slice]:
-    return chunks(len(x), max(_BLOCK // len(y), 1))

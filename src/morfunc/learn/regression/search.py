@@ -66,7 +66,7 @@ class Solutions:
                 file = model.outputs if supports(model, _NamesOutputs) else None
                 name = "outputs-" + fingerprint([file if isinstance(file, str) else None])[:8]
                 inner = Path(folder, name)
-                self.caches.append(SnapshotCache(inner, key, model, 0.0, [NumpySpace(1)] * 2))
+                self.caches.append(SnapshotCache(inner, key, self.model, 0.0, [NumpySpace(1)] * 2))
 
     def add(self, samples: Samples, pool: Pool) -> None:
         kept = [[cache.read(mu) for cache in self.caches] for mu in samples]

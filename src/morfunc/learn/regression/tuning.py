@@ -6,6 +6,7 @@ import functools
 from collections.abc import Callable, Iterator
 
 import numpy as np
+from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from morfunc._base.checks import EPS, Array
@@ -27,6 +28,9 @@ _ROUNDS = 8
 _PER_WIDTH = 5
 #: The search looks at this many combinations of the quantities.
 _SKETCH = 48
+#: A prediction costs a kernel value for each centre. These numbers of them are tried, and may add
+#: this fraction of the validation error.
+_CENTERS, _ADDED = (400, 1000), 0.3
 
 Score = Callable[[Kernel], float]
 
@@ -48,17 +52,46 @@ def fit_kernel(
         kernel = _choose(points, means, partitions, smooth)
     factors = _factorize(kernel, points)
     kernel, (weights, trend) = factors.kernel, factors.solve(means)
-    residuals = means - kernel.matrix(points, points) @ weights - kernel.trend(points) @ trend
-    trend[0] += center
-    predictions, amplitudes = [], np.zeros(values.shape[1])
+    predictions, amplitudes = list[Array](), np.zeros(values.shape[1])
     for partition in partitions:
         errors, variances = factors.left_out(weights, groups_by_size(partition))
         share = _share_between_slices(factors, partition, variances) if predictions else 1.0
         predictions.append((center + means - share * errors)[back])
         ratios = (errors**2 / variances[:, None])[partition >= 0]
         amplitudes = np.maximum(amplitudes, np.sqrt(ratios.mean(axis=0)))
-    extras = (None, amplitudes) if smooth else (residuals, None)
-    return KernelRegression(kernel, points, weights, trend, *extras), predictions
+    whole = KernelRegression(kernel, points, points, weights, trend, None, None)
+    regression = _with_fewer_centers(whole, _typical(predictions[0] - values))
+    if smooth:
+        regression = regression.with_(amplitudes=amplitudes)
+    else:
+        regression = regression.with_(residuals=means - regression.predict(points, whole.width))
+    offset = np.eye(len(trend), 1) * center
+    return regression.with_(trend=regression.trend + offset), predictions
+
+
+def _with_fewer_centers(whole: KernelRegression, error: float) -> KernelRegression:
+    """Imitate a regression on many points by a cheaper one, if that adds little to its error."""
+    kernel, points = whole.kernel, whole.points
+    if not (counts := [count for count in _CENTERS if 2 * count <= len(points)]):
+        return whole
+    some = np.random.default_rng(0).permutation(len(points))
+    # Between the points, and not at them, is where a fit to them may stray.
+    scaled = points / kernel.widths
+    neighbours = KDTree(scaled).query(scaled[some[-_MORE:]], 5)[1][:, -1]
+    between = (points[some[-_MORE:]] + points[neighbours]) / 2
+    values, expected = (whole.predict(x, whole.width) for x in (points, between))
+    for count in counts:
+        centers = points[some[:count]]
+        matrix = np.hstack([kernel.matrix(points, centers), kernel.trend(points)])
+        found = np.linalg.lstsq(matrix, values, rcond=EPS)[0]
+        fewer = whole.with_(centers=centers, weights=found[:count], trend=found[count:])
+        if _typical(fewer.predict(between, whole.width) - expected) <= _ADDED * error:
+            return fewer
+    return whole
+
+
+def _typical(errors: Array) -> float:
+    return float(np.linalg.norm(errors, axis=1).mean())
 
 
 def _share_between_slices(factors: Factorization, partition: Array, variances: Array) -> float:
