@@ -103,18 +103,18 @@ def test_a_solution_far_from_the_data_gets_a_warning():
 def test_it_keeps_the_laws_of_models():
     times = TIMES[:8] / 4
     data = mf.Snapshots(SPACE.grid(4), np.hstack([wave(k, times) for k in np.linspace(1, 2, 4)]))
-    mf.testing.check_model(operator_inference(data, times, size=3, degree=1))
+    mf.testing.check_model(operator_inference(data, times, size=3, degree=1, horizon=1))
 
 
 @pytest.mark.slow
 def test_units_and_order_change_nothing_and_validation_is_honest():
     ks, order = np.linspace(1, 2, 6), [3, 0, 5, 1, 4, 2]
     data = mf.Snapshots(SPACE.samples(ks), np.hstack([wave(k) for k in ks]))
-    rom = operator_inference(data, TIMES, size=7)
+    rom = operator_inference(data, TIMES, size=7, horizon=1)
     space = mf.ParameterSpace([mf.Parameter("k", 300, 300.01)])
     vectors = np.hstack([273.15 + 1e-3 * wave(k)[:, ::-1] for k in ks[order]])
     data = mf.Snapshots(space.samples(299.99 + ks[order] / 100), vectors)
-    other = operator_inference(data, 1e-9 * TIMES[::-1], size=7)
+    other = operator_inference(data, 1e-9 * TIMES[::-1], size=7, horizon=1)
     assert error((states(other, 300.005) - 273.15) * 1e3, states(rom, 1.5)) < 1e-5
     fresh = np.mean([error(states(rom, k), wave(k)) for k in (1.1, 1.5, 1.9)])
     assert fresh / 3 < rom.validation_errors.mean() < 3 * fresh < 0.05
@@ -123,7 +123,7 @@ def test_units_and_order_change_nothing_and_validation_is_honest():
 def test_complex_data_at_repeated_and_unequal_times():
     times = np.append(TIMES**1.5 / 2, 0)
     exact = np.exp(np.array([[2j - 0.1], [-1j]]) * times)
-    rom = operator_inference(exact, times, size=2, degree=1)
+    rom = operator_inference(exact, times, size=2, degree=1, horizon=1)
     assert error(states(rom), exact[:, :-1]) < 1e-6
 
 
@@ -138,7 +138,9 @@ def test_a_stiff_system_on_graded_times():
 @pytest.mark.slow
 def test_noise_is_averaged():
     times, noise = np.linspace(0, 12, 120), np.random.default_rng(0).normal(size=(40, 120))
-    rom = operator_inference((wave(1, times) + 0.05 * noise).astype("f"), times, size=8, degree=1)
+    rom = operator_inference(
+        (wave(1, times) + 0.05 * noise).astype("f"), times, size=8, degree=1, horizon=1
+    )
     assert error(states(rom), wave(1, times)) < 0.04
 
 
@@ -172,9 +174,12 @@ def test_trajectories_with_different_inputs_leave_the_choice_to_the_user():
 
 @pytest.mark.slow
 def test_a_truncated_model_is_fitted_anew():
-    rom = operator_inference(wave(1), TIMES, size=7, degree=1)
+    rom = operator_inference(wave(1), TIMES, size=7, degree=1, horizon=1)
     cut = rom.truncate(5)
-    assert error(states(cut), states(operator_inference(wave(1), TIMES, size=5, degree=1))) < 1e-8
+    assert (
+        error(states(cut), states(operator_inference(wave(1), TIMES, size=5, degree=1, horizon=1)))
+        < 1e-8
+    )
     assert cut.validation_errors > rom.validation_errors
     for size in (0, 1):
         assert states(rom.truncate(size)).shape == (40, len(TIMES))
