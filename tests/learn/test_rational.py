@@ -208,6 +208,7 @@ def test_a_noisy_fit_of_a_lossless_network_is_made_passive_at_little_cost(kind, 
     assert distance(plant.transfer(1e9 * S), values) < 1.2e-3
 
 
+@pytest.mark.slow
 def test_a_violation_outside_the_band_is_removed_and_rtol_still_met():
     s = 1j * np.linspace(2, 6, 80)
     values = np.exp(-2 * s) / np.sqrt(s)

@@ -24,7 +24,8 @@ from morfunc.systems import LinearSystem, peak_gain
 _ROUNDS, _TESTS = 150, 40
 #: A violation below this share of the RMS error is cheaper to take off than to cut.
 _SMALL = 0.05
-#: The weight of a change outside the band. Without any, each cut would make new violations there.
+#: The weight of all frequencies, over the error. Without any, each cut would make new violations
+#: outside the band.
 _OUTSIDE = 0.1
 
 
@@ -33,10 +34,15 @@ def made_passive(fit: Fit, shape: tuple[int, int], kind: str) -> Modes:
     poles, scattering = fit.poles, kind == "scattering"
     grid, size = _grid(fit), rms(fit.data.values)
     columns = _columns(grid, poles)
-    weighted = _OUTSIDE * max(fit.error, 1e-6) * columns
-    metric = np.linalg.qr(np.vstack([fit.r, weighted.real, weighted.imag]), mode="r")
+    weight = _OUTSIDE * max(fit.error, 1e-6)
+    q, metric = np.linalg.qr(np.vstack([fit.r, weight * columns.real, weight * columns.imag]))
     unmix = scipy.linalg.solve_triangular(metric, np.eye(len(metric)))
-    start = coefficients = fit.coefficients
+    # The pull is towards the nearest passive values, as the fit's own may be huge out there.
+    excess, left, right = _excess((columns @ fit.coefficients).reshape(-1, *shape), scattering)
+    surplus = (left * np.maximum(excess, 0)[:, None]) @ right.conj().swapaxes(1, 2)
+    surplus = weight * surplus.reshape(len(grid), -1)
+    pull = q[len(metric) :].T @ np.vstack([surplus.real, surplus.imag])
+    start = coefficients = fit.coefficients - unmix @ pull
     cuts, bounds, rounds, cost = np.zeros((0, start.size)), np.zeros(0), 0, 0.0
     for _ in range(_TESTS):
         while True:
@@ -72,6 +78,14 @@ def made_passive(fit: Fit, shape: tuple[int, int], kind: str) -> Modes:
         grid = np.union1d(grid, frequency * (1 + np.array([-1e-2, -1e-3, 0, 1e-3, 1e-2])))
         columns = _columns(grid, poles)
     raise SolverError("the fit could not be made passive; try another size, or passive=False")
+
+
+def with_spare_poles(fit: Fit, pairs: int) -> Fit:
+    """Add damped pairs on each open side of the band, with which a fit can turn passive there."""
+    lowest, steps = abs(fit.data.s).min(), (np.arange(pairs) + 0.5) / pairs
+    above = (1j - 1 / pairs) / steps
+    below = lowest * (1j * steps - 1 / pairs) if lowest else []
+    return fit.moved(np.r_[fit.poles, above, below])
 
 
 def _grid(fit: Fit) -> Array:

@@ -18,7 +18,7 @@ from morfunc._base.checks import (
 )
 from morfunc._base.threads import serial_blas
 from morfunc.errors import InputError, InputTypeError
-from morfunc.learn.rational.enforcement import made_passive
+from morfunc.learn.rational.enforcement import made_passive, with_spare_poles
 from morfunc.learn.rational.fitted import (
     FittedSystem,
     as_responses,
@@ -37,6 +37,10 @@ from morfunc.systems import LinearSystem
 _SAME = 1e-12
 #: Relative errors that get a warning: one that is neither noise nor due to `size`, and any.
 _POOR, _BAD = 0.03, 0.3
+#: A relative error that gets no warning, whatever it is compared with.
+_NEGLIGIBLE = 1e-6
+#: So many pairs are tried outside the band, if passivity spoils a fit whose size is free.
+_SPARE_PAIRS = (2, 4, 8)
 _CAUSES = (
     "The data may need more poles, or be noisy, sampled too coarsely, or not that of a real, "
     "stable system; if its convention is exp(-iωt), pass the conjugate responses"
@@ -84,6 +88,7 @@ def rational_fit(
     passive
         Make the fit passive at all frequencies, by the least change of its residues. `True` takes
         the responses for ``"scattering"`` parameters; else say ``"impedance"`` or ``"admittance"``.
+        Unless `size` stands alone, poles outside the band are added if that change is large.
 
     Returns
     -------
@@ -137,28 +142,35 @@ def rational_fit(
 
     with serial_blas():
         found, free, modes = attempt(goal)
-        spoiled = error_of(modes) > (tolerance or 2 * error_of(free)) >= error_of(free)
-        if spoiled and modes is not free and (size is None or rtol is not None):
-            # A closer fit leaves room for the change; a looser one is tamer outside the band.
-            aims = [goal / 3] * bool(goal) + [error_of(modes) / 100, error_of(modes) / 5]
-            tries = [(found, free, modes), *(attempt(aim) for aim in aims if aim > found.error / 4)]
-            found, free, modes = min(tries, key=lambda one: max(error_of(one[2]), tolerance))
+        enough = tolerance or 2 * max(error_of(free), _NEGLIGIBLE)
+        if kind and error_of(modes) > enough >= error_of(free) and (rtol or size is None):
+            # A closer fit leaves room for the change, and a looser one is tamer outside the band.
+            other = attempt(goal / 3 if goal else error_of(modes) / 100)
+            found, free, modes = min((found, free, modes), other, key=lambda x: error_of(x[2]))
+            for pairs in _SPARE_PAIRS:
+                wider = with_spare_poles(Fit(data, found.poles, found.error), pairs)
+                if error_of(modes) <= enough or wider.order > (size or len(data.s)):
+                    break
+                trial = made_passive(wider, shape, kind)
+                if error_of(trial) > error_of(modes) / 1.5:
+                    break
+                modes = trial
         plain = Fit(data, found.poles, found.error)
         unseen = held_out(found, data) - plain.columns @ plain.coefficients
     fitted = modes(data.s)
     errors = relative_errors((fitted + unseen.reshape(merged.shape))[groups] - samples, samples)
     error = error_of(modes)
-    if error > 2 * max(error_of(free), tolerance / 2, 1e-6):
+    if error > 2 * max(error_of(free), tolerance / 2, _NEGLIGIBLE):
         warn(
             f"passivity raised the relative error from {error_of(free):.2g} to {error:.2g}. Check "
-            f"that the data is passive as {kind} data, or try more poles"
+            f"that the data is passive as {kind} data, or give rtol and no size"
         )
     elif rtol is not None and error > max(tolerance, 10 * floor):
         cause = "Allow a larger size" if found.order == size else _CAUSES
         warn(f"the relative error is {error:.2g} with {found.order} poles, above rtol. {cause}")
     elif rtol is None and error > (_POOR if size is None and is_smooth(found.misses()) else _BAD):
         warn(f"the best fit found has a relative error of {error:.2g}. {_CAUSES}")
-    elif rms(errors) > max(10 * error, tolerance, 1e-6):
+    elif rms(errors) > max(10 * error, tolerance, _NEGLIGIBLE):
         warn(
             f"the fit has a relative error of {error:.2g} at its samples, but of {rms(errors):.2g} "
             "at those left out. Take fewer poles, or more samples where validation_errors is large"
@@ -197,6 +209,9 @@ def _checked(s: Any, responses: Any, kind: str | None) -> tuple[Array, Array, fl
         )
     if kind is not None:
         check_kind(kind, (samples.shape[1], samples.shape[2]), "passive, unless True or False,")
+    if np.asarray(s).dtype == np.complex64:
+        # A resonance multiplies the rounding of a frequency by its quality factor.
+        precision = max(precision, 30 * float(np.finfo(np.float32).eps))
     lower = points.imag < 0
     samples = np.where(lower[:, None, None], samples.conj(), samples).astype(complex)
     return np.where(lower, points.conj(), points), samples, precision
