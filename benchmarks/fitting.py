@@ -44,7 +44,7 @@ def best_setting(network):
     goal = 1.02 * peer_error(peer_fit(network, 2, 100, 1), network)
     times = {}
     for real in (0, 2):
-        for iterations in (4, 6, 8, 12, 18, 27, 100):
+        for iterations in (6, 9, 12, 15, 18, 24, 40):
             if peer_error(peer_fit(network, real, iterations, 1), network) <= goal:
                 for threads in {1, os.cpu_count()}:
                     setting = real, iterations, threads

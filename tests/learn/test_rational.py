@@ -46,6 +46,7 @@ def test_it_stops_at_the_noise_and_validates_honestly(level):
     assert level < 1.05 * rms(plant.validation_errors) < 1.3 * level
 
 
+@pytest.mark.slow
 def test_validation_sees_poles_that_follow_the_noise():
     plant = rational_fit(S, noisy(resonance(S), 0.01), size=24)
     fresh = distance(plant.transfer(FRESH), noisy(resonance(FRESH), 0.01, seed=1))
@@ -53,6 +54,7 @@ def test_validation_sees_poles_that_follow_the_noise():
     assert max(fresh / 3, 0.01) < rms(plant.validation_errors) < 3 * fresh
 
 
+@pytest.mark.slow
 def test_order_signs_and_units_change_nothing():
     values, order = noisy(VALUES, 1e-3), np.random.default_rng(0).permutation(len(S))
     plant, units = rational_fit(S, values), np.outer([1e-9, 1e3], [1, 1e5, 1e-2])
@@ -73,6 +75,7 @@ def test_a_repeated_sample_does_not_validate_itself():
     assert np.allclose(twice.validation_errors, np.tile(once.validation_errors, 2), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_rtol_is_met_with_few_poles_over_nine_decades():
     s = 1j * np.geomspace(1e-3, 1e6, 150)
     plant = rational_fit(s, values := (s + 0.01) ** -0.5, rtol=1e-4)
@@ -97,6 +100,7 @@ def test_real_and_single_precision_samples_and_networks():
     assert constant.output() == pytest.approx(3)
 
 
+@pytest.mark.slow
 def test_a_fit_is_a_system_like_any_other(tmp_path):
     plant = rational_fit(1e9 * S, VALUES, size=6)
     mf.save(plant, tmp_path / "fit")
