@@ -41,5 +41,5 @@ REGRESSION_KINDS: dict[str, Kind] = {
     ),
     "predictor": Kind(Predictor, {"instants": _ROW | None}),
     "surrogate validation": Kind(Validation, {"errors": _TABLE, "missed": _ROW, "outputs": _TABLE}),
-    "surrogate": Kind(Surrogate, {"estimator": None}),
+    "regression model": Kind(Surrogate, {"estimator": None}),
 }

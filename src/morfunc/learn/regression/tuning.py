@@ -83,7 +83,9 @@ def _with_fewer_centers(whole: KernelRegression, error: float) -> KernelRegressi
     for count in counts:
         centers = points[some[:count]]
         matrix = np.hstack([kernel.matrix(points, centers), kernel.trend(points)])
-        found = np.linalg.lstsq(matrix, values, rcond=EPS)[0]
+        # Damping at the level of rounding keeps digits that a cut of singular values would lose.
+        q, r = np.linalg.qr(np.vstack([matrix, EPS * count**0.5 * np.eye(matrix.shape[1])]))
+        found = np.linalg.solve(r, q[: len(points)].T @ values)
         fewer = whole.with_(centers=centers, weights=found[:count], trend=found[count:])
         if _typical(fewer.predict(between, whole.width) - expected) <= _ADDED * error:
             return fewer
