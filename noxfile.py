@@ -19,7 +19,7 @@ os.environ.setdefault("PIP_COMPILE", "0")
 ROOT = Path(__file__).resolve().parent
 SOLVER_TESTS = ["tests/adapters", "tests/test_api.py", "tests/test_manual.py"]
 BENCHMARKS = ["reduced_basis", "linalg", "nonlinear", "spaces", "scaling", "workers", "burgers"]
-BENCHMARKS += ["reading", "solids", "assembly", "newton", "scm", "systems"]
+BENCHMARKS += ["reading", "solids", "assembly", "newton", "scm", "systems", "dmd", "fitting"]
 
 
 def python(version):

@@ -25,6 +25,7 @@ LAYERS = [
     "analysis",
     "discretize",
     "systems",
+    "learn",
     "plot",
     "problems",
     "io",

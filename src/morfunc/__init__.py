@@ -26,6 +26,7 @@ from morfunc.operators.block import block
 from morfunc.operators.field import field
 from morfunc.operators.matrix import IdentityOperator, MatrixOperator
 from morfunc.operators.nonlinear import NonlinearOperator
+from morfunc.operators.quadratic import QuadraticOperator
 from morfunc.parameters.expressions import Expression, Parameter, time
 from morfunc.parameters.samples import Samples
 from morfunc.parameters.space import ParameterSpace
@@ -54,7 +55,7 @@ from morfunc.vectors.list_space import ListSpace
 from morfunc.vectors.numpy_space import NumpySpace
 
 if TYPE_CHECKING:
-    from morfunc import discretize, io, parallel, plot, problems, systems
+    from morfunc import discretize, io, learn, parallel, plot, problems, systems
     from morfunc import testing as testing
     from morfunc.io import load, save
 
@@ -84,6 +85,7 @@ __all__ = [
     "Parameter",
     "ParameterSpace",
     "Progress",
+    "QuadraticOperator",
     "ReducedModel",
     "RungeKutta4",
     "Samples",
@@ -105,6 +107,7 @@ __all__ = [
     "field",
     "greedy",
     "io",
+    "learn",
     "linalg",
     "load",
     "parallel",
@@ -123,7 +126,7 @@ __all__ = [
     "vectors",
 ]
 
-_LAZY = ("discretize", "io", "parallel", "plot", "problems", "systems", "testing")
+_LAZY = ("discretize", "io", "learn", "parallel", "plot", "problems", "systems", "testing")
 
 if not TYPE_CHECKING:  # Type checkers would take a misspelt name for a module.
 

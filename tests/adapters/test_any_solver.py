@@ -124,8 +124,9 @@ def test_a_model_in_time_is_reduced_with_a_pool_and_saved(fom, tmp_path):
 
 
 def test_a_system_inside_the_solver_has_the_responses_of_its_matrices(fom):
-    # The product stands in for a mass, and the loads are smooth vectors of the solver.
-    operator, load = fom.operator.assemble(fom.parameters.grid(1)[0]), fom.rhs.apply([1])
+    # The operator at another parameter stands in for a mass.
+    centre = fom.parameters.grid(1)[0]
+    operator, load = fom.operator.assemble(centre), fom.rhs.apply([1], centre)
     other = fom.operator.assemble(fom.parameters.random(1)[0])
     plant = mf.systems.LinearSystem(mf.affine([-1], [other]), load, load, E=operator)
     identity = mf.VectorArray(fom.space, fom.space.from_numpy(np.eye(fom.space.dim)))

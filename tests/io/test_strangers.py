@@ -130,7 +130,7 @@ def test_the_cause_is_named(path):
         ({"version": 3}, {}, "format version 3.*upgrade morfunc"),
         ({"format": "morfunc checkpoint"}, {}, "not a model"),
         ({"model": {"type": "array", "name": "x"}}, {}, "lacks the array 'x'"),
-        ({"model": {"type": "surrogate"}}, {}, "'surrogate'.*newer release.*upgrade morfunc"),
+        ({"model": {"type": "oracle"}}, {}, "'oracle'.*newer release.*upgrade morfunc"),
         ({}, {name: arrays[name][:, :-1]}, "corrupt"),
         ({}, {name: arrays[name] * np.nan}, "the coordinates of a residual cannot be"),
     ]:

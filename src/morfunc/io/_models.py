@@ -66,7 +66,7 @@ def save(
     encoder = Encoder(supplied)
     # A user's wrapper may pass `with_` on, and would be lost in the copy.
     if not basis and type(rom) in encoder.names:
-        rom = rom.with_(basis=None) if supports(rom, WrapsModel) else without_basis(rom)
+        rom = without_basis(rom)
     tree = encoder.encode(rom, "rom" if supports(rom, WrapsModel) else "model")
     if encoder.missing:
         raise InputError(

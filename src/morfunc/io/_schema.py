@@ -33,7 +33,11 @@ from morfunc.estimators.residual import ResidualNorm
 from morfunc.formulation.balance import Balanced
 from morfunc.formulation.coefficients import PenaltyCheck, Relaxation, SteppedRelaxation
 from morfunc.formulation.dirichlet import Dirichlet, FoundDirichlet
+from morfunc.io._dynamics_kinds import DYNAMICS_KINDS
+from morfunc.io._inference_kinds import INFERENCE_KINDS
 from morfunc.io._kinds import Kind, Size, Writer, numbers
+from morfunc.io._rational_kinds import RATIONAL_KINDS
+from morfunc.io._regression_kinds import REGRESSION_KINDS
 from morfunc.io._restriction import build_restriction, write_restriction
 from morfunc.io._system_kinds import SYSTEM_KINDS
 from morfunc.models.coercivity import Coercivity, WithMass
@@ -282,6 +286,10 @@ KINDS: dict[str, Kind] = {
     "dual": Kind(Dual, {"rom": _CERTIFIED}, added=["inherited"]),
     "primal-dual bound": Kind(PrimalDualBound, {"primal": _RIGOROUS}),
     **SYSTEM_KINDS,
+    **RATIONAL_KINDS,
+    **INFERENCE_KINDS,
+    **DYNAMICS_KINDS,
+    **REGRESSION_KINDS,
 }
 
 #: The functions of the ready problems, which a file names.

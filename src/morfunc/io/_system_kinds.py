@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import contextlib
-from typing import Annotated
+from typing import Annotated, Protocol
 
 import numpy as np
 
+from morfunc._base.checks import supports
 from morfunc.errors import MorfuncError
 from morfunc.io._kinds import Kind, numbers
 from morfunc.protocols import Model
@@ -21,11 +22,17 @@ from morfunc.systems.view import Response
 _MAX_TRIAL = 10**6
 
 
+class _HasBasis(Protocol):
+    basis: object
+
+    def with_(self, *, basis: None) -> Model: ...
+
+
 def without_basis(model: Model) -> Model:
-    """Return a system, or its response, without the basis; and any other model as it is."""
+    """Return a model without its basis, if it has one; a response without that of its system."""
     if isinstance(model, Response):
         return model.with_(system=without_basis(model.system))
-    return model.with_(basis=None) if isinstance(model, System) else model
+    return model.with_(basis=None) if supports(model, _HasBasis) else model
 
 
 def _try_bounds(system: System) -> None:
