@@ -250,3 +250,14 @@ def test_the_cylinder_wake(data_folder):
     table = np.loadtxt(data_folder / "snapshots" / "vonKarman_a.dat")[-1000:]
     found = np.sort(dmd(table[:, 1:].T, table[:, 0]).rates.imag)[4:]
     np.testing.assert_allclose(found, [0, 1.125017, 2.250035, 3.375038, 4.500149], atol=2e-6)
+
+
+def test_one_sensor_may_be_flat_and_one_trajectory_may_be_snapshots():
+    for record in (np.cos(2 * T), np.cos(2 * T).tolist()):
+        assert distance(dmd(record, T, delays=1).rates, RATES[:2]) < 1e-9
+    none = mf.ParameterSpace()
+    assert distance(dmd(mf.Snapshots(none.random(1), waves(T)), T).rates, RATES) < 1e-9
+    with pytest.raises(mf.errors.InputError, match="one trajectory"):
+        dmd(mf.Snapshots(none.random(2), waves(T)), T)
+    with pytest.raises(TypeError, match="convert dates"):
+        dmd(waves(T), np.datetime64("2020-01-01") + np.arange(len(T)))

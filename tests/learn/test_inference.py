@@ -70,6 +70,7 @@ def test_a_random_quadratic_system_is_recovered(seed):
     assert error(states(other), frame @ integrated(slope, 0.8 * start, other.times)) < 1e-3
 
 
+@pytest.mark.slow
 def test_parameters_inputs_and_a_late_start_are_recovered():
     rom = parametric()
     np.testing.assert_allclose(rom.times, 5 + TIMES)
@@ -212,3 +213,25 @@ def test_growth_is_an_error_unless_the_horizon_is_short():
 def test_bad_input_is_named(changes, message):
     with pytest.raises(InputError, match=message):
         operator_inference(**{"data": wave(1), "times": TIMES, "size": 3} | changes)
+
+
+@pytest.mark.slow
+def test_a_linear_system_gets_no_quadratic_term_by_default():
+    rng, times = np.random.default_rng(3), np.linspace(0, 5, 50)
+    a, (first, other) = rng.normal(size=(3, 3)), rng.normal(size=(2, 3))
+    a -= (np.linalg.eigvals(a).real.max() + 0.1) * np.eye(3)
+    rom = operator_inference(integrated(lambda t, u: a @ u, first, times), times, size=3)
+    expected = integrated(lambda t, u: a @ u, other, times)
+    assert error(states(rom.with_(initial=other)), expected) < 1e-4
+
+
+@pytest.mark.slow
+def test_long_intervals_do_not_favour_a_fit_that_cancels_the_error_of_the_steps():
+    x, times = np.linspace(0, 6, 20)[:, None], np.linspace(0, 5, 51)
+    data = np.exp(-0.05 * times) * np.sin(x - 2 * times) + 0.3 * np.cos(3 * x - 5 * times)
+    assert error(states(operator_inference(data, times, size=4, degree=1)), data) < 2e-5
+
+
+def test_one_sensor_that_swings_is_not_told_to_take_a_larger_size():
+    with pytest.warns(MorfuncWarning, match="velocities"):
+        operator_inference(np.cos(4 * TIMES[:16]), TIMES[:16], size=2, degree=1, horizon=1)

@@ -14,12 +14,14 @@ from morfunc.learn.dynamics.selection import CHEAP_RANK, NOTICEABLE, Search, Tri
 from morfunc.learn.dynamics.series import (
     Series,
     as_inputs,
+    as_states,
     as_times,
     compress,
     equal_grid,
     rounding_of,
 )
 from morfunc.models.history import History
+from morfunc.reduction.snapshots import Snapshots
 from morfunc.vectors.array import Vectors, VectorsLike, as_vectors
 
 #: Two snapshots make a step, one more tells a constant from a mode, and one is held out.
@@ -35,7 +37,7 @@ _DEPENDENT = 1e-6
 
 
 def dmd(
-    vectors: VectorsLike,
+    vectors: Snapshots | VectorsLike,
     times: ArrayLike,
     *,
     size: int | None = None,
@@ -54,7 +56,7 @@ def dmd(
     Parameters
     ----------
     vectors
-        The snapshots, as columns.
+        The snapshots, as columns; the numbers from one sensor; or `Snapshots` of one trajectory.
     times
         One for each, in any order. Steps must be equal up to rounding, unless `unbiased` is true.
     size, rtol
@@ -86,7 +88,8 @@ def dmd(
     >>> np.allclose(flow.predict(20.05), np.sin(x - 3 * 20.05))
     True
     """
-    x, given = as_vectors(vectors, what="the snapshots"), as_times(times)
+    given = as_times(times)
+    x = as_vectors(as_states(_trajectory(vectors), len(given)), what="the snapshots")
     size = None if size is None else as_count(size, "size", 1)
     rtol, delays = as_tolerance(rtol, "rtol"), as_count(delays, "delays")
     if unbiased not in (None, True, False):
@@ -143,6 +146,16 @@ def dmd(
         basis_of(len(found.shapes)),
         History("dmd", reason, singular_values=singular_values),
     )
+
+
+def _trajectory(data: Snapshots | VectorsLike) -> VectorsLike:
+    if not isinstance(data, Snapshots):
+        return data
+    if len(data) != 1 or data.compress is not None:
+        raise InputError(
+            "dmd takes one trajectory, computed without compress=; operator_inference takes several"
+        )
+    return data.vectors
 
 
 def _without_copies(x: Vectors, times: Array, inputs: Array) -> tuple[Vectors, Array, Array]:

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from morfunc._base.checks import EPS, Array, as_finite
-from morfunc.errors import InputError
+from morfunc.errors import InputError, InputTypeError
 from morfunc.linalg.gramian import MAX_GRAMIAN, eigenpairs, gramian_of, sharing_cores
 from morfunc.linalg.svd import pod
-from morfunc.vectors.array import Vectors, is_safe
+from morfunc.vectors.array import VectorArray, Vectors, is_safe
 
 #: A time that is further than this part of a step from its place has not just been rounded.
 MAX_ROUNDING = 0.15
@@ -52,10 +52,22 @@ class Series(NamedTuple):
 
 def as_times(times: ArrayLike) -> Array:
     """Check for one real time, or a list of them."""
+    if getattr(getattr(times, "dtype", None), "kind", None) in ("m", "M"):
+        raise InputTypeError(
+            "the times must be numbers, whose unit is that of the rates; convert dates as in "
+            "(times - times[0]) / np.timedelta64(1, 'D')"
+        )
     array = np.atleast_1d(as_finite(times, "the times"))
     if array.ndim != 1 or array.dtype.kind == "c":
         raise InputError(f"the times must be real numbers along one axis, got shape {array.shape}")
     return array
+
+
+def as_states(data: Any, count: int) -> Any:
+    """Read one number for each of `count` times as a row, and leave all else as it is."""
+    flat = getattr(data, "ndim", None) == 1 and not isinstance(data, VectorArray)
+    listed = isinstance(data, list | tuple) and all(map(np.isscalar, data))
+    return np.asarray(data)[None] if (flat or listed) and len(data) == count else data
 
 
 def as_inputs(inputs: ArrayLike, count: int) -> Array:

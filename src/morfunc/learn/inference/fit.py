@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from morfunc._base.checks import EPS, Array, as_count, as_finite, warn
 from morfunc.errors import InputError
+from morfunc.learn.dynamics.series import as_states, as_times
 from morfunc.learn.inference.model import InferredModel, initial_value
 from morfunc.learn.inference.runs import NODES, Runs
 from morfunc.learn.inference.search import (
@@ -68,7 +69,8 @@ def operator_inference(
     Parameters
     ----------
     data
-        One trajectory, with its states as columns; or `Snapshots` of several, at the same times.
+        One trajectory, with its states as columns, or as numbers; or `Snapshots` of several, at the
+        same times.
     times
         The time of each state. They may be unequal and start anywhere. They are sorted, and states
         at the same time are averaged.
@@ -151,7 +153,7 @@ def operator_inference(
     basis, centre = _basis(mean, modes, runs, size, product)
     lifts, fitted = len(basis) - len(centre), leading_modes(runs, len(centre))
     choice, rows = choose(runs, len(centre), horizon), initial_fit(fitted)
-    _judge(choice, fitted.variation, horizon)
+    _judge(choice, fitted.variation, horizon, len(centre) < rank)
     _doubt(fitted, rows, centre)
     rows = np.pad(rows, ((0, 0), (lifts, 0)))
     rows[0] += np.append([1] * lifts, centre)
@@ -179,11 +181,9 @@ def operator_inference(
 
 
 def _trajectories(data: Any, times: ArrayLike, product: Any) -> tuple[Samples, Vectors, Array]:
-    given = as_finite(times, "the times")
-    if given.ndim != 1 or given.dtype != float:
-        raise InputError(f"the times must be real, on one axis, got {given.dtype} {given.shape}")
+    given = as_times(times)
     if not isinstance(data, Snapshots):
-        vectors = as_vectors_for(product, data)
+        vectors = as_vectors_for(product, as_states(data, len(given)))
         data = Snapshots(wrap_samples(ParameterSpace(), np.zeros((1, 0))), vectors)
     if data.compress is not None:
         raise InputError(
@@ -246,14 +246,15 @@ def _basis(
     return concat([mean, own := modes[: size - 1]]), np.zeros(len(own))
 
 
-def _judge(choice: Choice, variation: float, horizon: int) -> None:
+def _judge(choice: Choice, variation: float, horizon: int, truncated: bool) -> None:
     """Refuse a fit that is bounded only by ignoring the data, and warn of any other poor one."""
     if choice.error > _POOR**2 * variation:
         if choice.least < _POOR**2 * choice.error:
             raise not_bounded(horizon)
+        more = "a larger size" if truncated else "adding the velocities to a state that swings"
         warn(
             f"the model misses the data by {np.sqrt(choice.error / variation):.0%} of their "
-            "variation; try a larger size, shorter time steps, inputs= or coefficients="
+            f"variation; try {more}, shorter time steps, inputs= or coefficients="
         )
 
 

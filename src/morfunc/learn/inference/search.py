@@ -23,7 +23,8 @@ from morfunc.learn.inference.terms import features, values_at
 #: clean data, and the others average noise.
 _FORMS = ((7, 0.0), (3, 0.02), (3, 0.1))
 #: Whether each mode is measured by its own amplitude, and how much more the quadratic term pays.
-_PRIORS = ((False, 1.0), (False, 100.0), (True, 1.0))
+#: The last leaves it out: along one trajectory, it could stand in for a part of the linear term.
+_PRIORS = ((False, 1.0), (False, 100.0), (True, 1.0), (True, np.inf))
 #: The penalties, as fractions of the largest singular value of the features.
 _PENALTIES = 10.0 ** np.r_[-13, -11, -9:-4, -4:-0.9:0.5, 0, 1]
 #: Trajectories are held out in so many groups; or else this share of the times, at the end.
@@ -40,6 +41,10 @@ _SHORTLIST = 16
 _SETTLED, _MOST_STEPS = 0.02, 32
 #: Below this relative error, one step per interval is too rough to rank fits; they get more.
 _FINE, _FINE_STEPS = 1e-3, 4
+#: Where the times are far apart, fits are ranked by steps that add about this relative error.
+_STEP_ERROR = 1e-5
+#: A linear fit with this relative error leaves no evidence of a quadratic term.
+_EXACT = 1e-6
 #: A fit that stays bounded for so many horizons is preferred, if it errs at most so much more.
 _FURTHER, _PRICE = 3, 3.0
 
@@ -146,7 +151,7 @@ def _fits(runs: Runs) -> Array:
         rows = np.concatenate([windows, states[width:] - states[:-width]], axis=-1)
         count = windows.shape[-1]
         triangle = np.asarray(np.linalg.qr(rows.reshape(-1, rows.shape[-1]), "r"))[:count]
-        for separately, extra in _PRIORS:
+        for separately, extra in _PRIORS if runs.terms.quadratic else _PRIORS[::2]:
             sizes = amplitudes if separately else np.full(modes, radius)
             scales = features(ones, np.ones((1, runs.inputs.shape[-1])), sizes[None])[0]
             scales[count - runs.terms.widths(modes)[-1] :] *= extra
@@ -178,8 +183,13 @@ def _best_bounded(
 ) -> tuple[int, float, float]:
     """Return the best bounded fit, its squared error on the data, and the least of any tried."""
     predicted, least = predict(np.arange(len(fits)), 1), np.inf
-    order = np.argsort(predicted, kind="stable")
     count = _FINE_STEPS if predicted.min() < _FINE**2 * runs.variation else 1
+    if needed := _steps_for_long_intervals(runs, fits[:1]):
+        # Otherwise the winner would be a fit whose error cancels that of the steps.
+        count, clean = needed, np.arange(len(fits) // len(_FORMS))
+        predicted[clean] = predict(clean, count)
+    order = np.argsort(predicted, kind="stable")
+    squared = runs.terms.widths(fits.shape[-1])[-1]
     for short in np.array_split(order, len(order) // _SHORTLIST):
         squares, largest = _tried(runs, fits[short], 1, _FURTHER * horizon)
         bounded = largest <= BOUND * runs.radius
@@ -198,8 +208,24 @@ def _best_bounded(
                 good = lasting
             tied = np.flatnonzero(good & (scores <= _TIE**2 * scores[good].min()))
             best = tied[errors[tied].argmin()]
+            # Among fits that are all but exact, the steps' error would decide. A linear one wins.
+            linear = np.count_nonzero(fits[short, fits.shape[1] - squared :], axis=(1, 2)) == 0
+            exact = np.flatnonzero(good & linear & (scores < _EXACT**2 * runs.variation))
+            if len(exact) and not linear[best]:
+                best = exact[scores[exact].argmin()]
             return int(short[best]), float(errors[best]), least
     raise not_bounded(horizon)
+
+
+def _steps_for_long_intervals(runs: Runs, weights: Array) -> int:
+    """Return the steps per interval that a fit needs, or 0 if one adds little to its error."""
+    rough = _tried(runs, weights, 1, 1)[0].sum()
+    if not _STEP_ERROR**2 * runs.variation < rough < runs.variation:
+        return 0
+    if _TIE**2 * _tried(runs, weights, 2, 1)[0].sum() >= rough:
+        return 0
+    # The method is of fourth order, and the errors are squared.
+    return max(int((rough / runs.variation / _STEP_ERROR**2) ** (1 / 8)), _FINE_STEPS)
 
 
 def not_bounded(horizon: int) -> SolverError:
