@@ -95,6 +95,7 @@ def test_it_is_saved_and_swept(tmp_path):
     np.testing.assert_allclose(swept, np.hstack([rom.solve(1.2), rom.solve(1.7)]), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_solution_far_from_the_data_gets_a_warning():
     with pytest.warns(MorfuncWarning, match="not to be trusted"):
         parametric().with_(initial=[0, 30]).solve(1.5)
