@@ -261,3 +261,14 @@ def test_one_sensor_may_be_flat_and_one_trajectory_may_be_snapshots():
         dmd(mf.Snapshots(none.random(2), waves(T)), T)
     with pytest.raises(TypeError, match="convert dates"):
         dmd(waves(T), np.datetime64("2020-01-01") + np.arange(len(T)))
+
+
+def test_a_record_too_short_to_validate_is_exact_with_a_size_and_warns_without():
+    rates, times = -np.arange(1.0, 6), np.arange(6) / 2
+    states = np.exp(np.outer(rates, times))
+    assert np.allclose(np.sort(mf.learn.dmd(states, times, size=5).rates.real), rates[::-1])
+    a = np.linalg.qr(np.random.default_rng(0).normal(size=(5, 5)))[0]
+    states = np.column_stack([np.linalg.matrix_power(a, k)[:, 0] for k in range(6)])
+    with pytest.warns(mf.MorfuncWarning) as caught:
+        mf.learn.dmd(states, times)
+    assert any("too few snapshots" in str(warning.message) for warning in caught)

@@ -1,7 +1,6 @@
 """Systems for the tests, and their responses by plain NumPy."""
 
 import numpy as np
-import scipy.io
 import scipy.sparse
 from support import normal
 
@@ -68,6 +67,6 @@ def from_file(folder, name):
     if name == "rail":
         a, b, c, e = (mf.io.read_matrix(folder / f"rail_5177_c60.{part}") for part in "ABCE")
         return LinearSystem(a, b, c, E=e)
-    parts = scipy.io.loadmat(folder / "systems" / f"{name}.mat")
+    parts = mf.io.read_matrices(folder / "systems" / f"{name}.mat")
     b = parts.get("B", parts.get("b"))
     return LinearSystem(parts["A"], b, parts.get("C", parts.get("c", b.T)), E=parts.get("E"))

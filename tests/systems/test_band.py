@@ -3,7 +3,6 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-import scipy.io
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from outside import Native, Sealed, Space, seal
@@ -299,7 +298,7 @@ def test_public_models_meet_the_tolerance(data_folder, name, band, certified):
 
 @pytest.mark.slow
 def test_the_cookie_problem_is_certified(data_folder):
-    parts = scipy.io.loadmat(data_folder / "cookie_ABCE.mat")
+    parts = mf.io.read_matrices(data_folder / "cookie_ABCE.mat")
     k = mf.Parameter("k", 1e-6, 1e2, size=4, scale="log")
     a = mf.affine([1, *k], [parts[f"A{q}"] for q in range(5)])
     plant = LinearSystem(a, parts["B"], parts["C"], E=parts["E"])

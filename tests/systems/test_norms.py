@@ -2,7 +2,6 @@
 
 import numpy as np
 import pytest
-import scipy.io
 import scipy.linalg
 import scipy.optimize
 import scipy.signal
@@ -257,7 +256,7 @@ def test_the_slicot_systems_have_their_published_values(data_folder, name, h2, p
     plant = from_file(data_folder, name)
     assert h2_norm(plant) == pytest.approx(h2, rel=1e-8)
     assert peak_gain(plant) == pytest.approx((peak, frequency), rel=1e-7)
-    published = scipy.io.loadmat(data_folder / "systems" / f"{name}.mat")["hsv"].ravel()
+    published = mf.io.read_matrices(data_folder / "systems" / f"{name}.mat")["hsv"].ravel()
     close(hankel_values(plant), published, 1e-9)
 
 

@@ -2,8 +2,6 @@ import pickle
 
 import numpy as np
 import pytest
-import scipy.io
-import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from outside import Native, seal
@@ -159,7 +157,7 @@ def test_an_error_bound_is_certified_only_as_it_was_proved(dt, on, off):
 @pytest.mark.parametrize("name", ["build", "iss", "heat-cont"])
 @pytest.mark.slow
 def test_the_published_magnitudes_are_reproduced(data_folder, name):
-    table = scipy.io.loadmat(data_folder / "systems" / f"{name}.mat")
+    table = mf.io.read_matrices(data_folder / "systems" / f"{name}.mat")
     found = abs(from_file(data_folder, name).transfer(1j * table["w"].ravel()))
     same(found.transpose(0, 2, 1).reshape(len(found), -1), table["mag"], 1e-8)
 

@@ -228,6 +228,12 @@ def _review(search: Search, best: Trial, delays: int) -> None:
                 "be told apart, and predictions for other inputs may be wrong; record data in "
                 "which each input varies by itself"
             )
+    short = search.seen <= len(series.values) < len(series.clock)
+    if short and not (search.size or search.rtol) and search.is_noticeable(best):
+        warn(
+            "there are too few snapshots to hold some back and still tell modes from noise, so "
+            "rates may be missing; pass more snapshots, or `size` if they are exact"
+        )
     if best.runaway:
         warn(
             "a mode that is no larger than the error of the fit grows quickly, so predictions "
