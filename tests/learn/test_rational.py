@@ -222,3 +222,32 @@ def test_a_violation_outside_the_band_is_removed_and_rtol_still_met():
     plant = rational_fit(s, values, rtol=1e-3, passive=True)
     assert abs(plant.transfer(EVERYWHERE)).max() <= 1
     assert distance(plant.transfer(s), values) <= 1e-3
+
+
+@pytest.mark.parametrize("noise", ["relative", "absolute"])
+def test_a_response_of_many_decades_is_followed_down_to_its_noise(noise):
+    s = 1j * np.geomspace(1e-2, 1e3, 120)
+    exact = 1 / (s + 1) / (s / 3 + 1)
+    level = 1e-2 * abs(exact) if noise == "relative" else 1e-3
+    plant = rational_fit(s, exact + level * np.random.default_rng(0).standard_normal(len(s)))
+    assert plant.size <= 4
+    assert (abs(plant.transfer(s).ravel() - exact) < 3 * level).all()
+
+
+def test_outliers_leave_no_peaks_between_the_samples():
+    noise = np.random.default_rng(0).standard_t(2, (len(S), 2)) @ [1e-3, 1e-3j]
+    plant = rational_fit(S, resonance(S) + noise)
+    fine = 1j * np.linspace(0, 12, 5000)
+    assert abs(plant.transfer(fine).ravel() - resonance(fine)).max() < abs(noise).max()
+
+
+@pytest.mark.parametrize("spoil", [np.conj, abs])
+def test_many_stable_poles_do_not_imitate_data_that_is_not_causal(spoil):
+    with pytest.warns(MorfuncWarning, match="not that of a real, stable system"):
+        assert rational_fit(S, spoil(1 / (S + 1))).size < 30
+
+
+@pytest.mark.slow
+def test_a_delay_of_many_turns_is_fitted():
+    s = 1j * np.linspace(0, 160, 200)
+    assert rms(rational_fit(s, np.exp(-s), rtol=1e-3).transfer(s).ravel() - np.exp(-s)) < 1e-3

@@ -96,3 +96,12 @@ def test_a_doubtful_result_warns_and_is_stable():
 def test_bad_input_is_named(record, dt, size, message):
     with pytest.raises(InputError, match=message):
         realize(record, dt, size=size)
+
+
+def test_a_record_too_short_for_its_system_gets_a_warning():
+    with pytest.warns(MorfuncWarning, match="too short"):
+        realize([1, 2, 3, 2, 1], 1)
+
+
+def test_squares_that_underflow_do_no_harm():
+    assert realize(1e-170 * RINGING, 1).validation_errors.max() < 1e-9

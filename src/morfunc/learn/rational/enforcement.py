@@ -32,7 +32,8 @@ _OUTSIDE = 0.1
 def made_passive(fit: Fit, shape: tuple[int, int], kind: str) -> Modes:
     """Change the residues and the constant of a fit as little as passivity allows."""
     poles, scattering = fit.poles, kind == "scattering"
-    grid, size = _grid(fit), rms(fit.data.values)
+    grid, heaviest = _grid(fit), float(fit.data.weights.max())
+    size = rms(fit.data.weights[:, None] * fit.data.values) / heaviest
     columns = _columns(grid, poles)
     weight = _OUTSIDE * max(fit.error, 1e-6)
     q, metric = np.linalg.qr(np.vstack([fit.r, weight * columns.real, weight * columns.imag]))
@@ -64,7 +65,7 @@ def made_passive(fit: Fit, shape: tuple[int, int], kind: str) -> Modes:
             active[-4 * len(at) :] = True
             cuts, bounds = cuts[active], bounds[active]
             coefficients = start + unmix @ change.reshape(start.shape)
-            cost = float(np.linalg.norm(change)) / np.sqrt(fit.data.values.size)
+            cost = float(np.linalg.norm(change)) / fit.data.values.size**0.5 / heaviest
         # A little more than the grid shows, for the peaks between its points.
         shift, safe = max(worst.max(), 0) + small / 2, coefficients.copy()
         if scattering:

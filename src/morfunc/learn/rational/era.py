@@ -16,6 +16,7 @@ from morfunc._base.checks import Array, as_count, as_tolerance, warn
 from morfunc._base.threads import serial_blas
 from morfunc.errors import InputError
 from morfunc.learn.rational.fitted import (
+    POOR,
     FittedSystem,
     as_responses,
     is_smooth,
@@ -30,8 +31,8 @@ _FIRST_RANK, _LAST_RANK = 24, 400
 _ROUND_OFF = 1e-13
 #: The largest modulus of a pole, which `morfunc.systems` still takes for stable.
 _RADIUS = 1 - 1e-11
-#: A relative error from which on a result that nobody limited deserves a warning.
-_POOR = 0.03
+#: In a record of fewer steps, a residual cannot be told from noise.
+_SHORT = 20
 
 
 class _Realization(NamedTuple):
@@ -119,12 +120,12 @@ def realize(
     misses = np.concatenate([np.zeros_like(samples[:1]), best.misses * outputs * inputs])
     errors = relative_errors(misses, samples)
     error = rms(errors)
-    signal = _is_signal(best.misses, scaled)
+    signal = _is_signal(best.misses, scaled) or not len(best.a) or steps < _SHORT
     causes = "The record may be noisy, too short, or not that of a stable linear system"
     if rtol is not None and error > max(tolerance, 100 * floor):
         cause = "Allow a larger size" if len(best.a) == size else causes
         warn(f"the relative error is {error:.2g} with {len(best.a)} states, above rtol. {cause}")
-    elif rtol is None and size is None and error > _POOR and (signal or not len(best.a)):
+    elif rtol is None and size is None and error > POOR and signal:
         warn(f"the best system found has a relative error of {error:.2g}. {causes}")
     errors *= np.sqrt((tail.size + best.freedom) / max(tail.size - best.freedom, 1))
     b, c = best.b * inputs, best.c * outputs
@@ -189,7 +190,7 @@ def _smallest(build: Callable[[int], _Realization], most: int, goal: float) -> _
 def _is_signal(misses: Array, samples: Array) -> bool:
     """Tell whether a residual is large, and unlike noise: smooth, or gathered in time."""
     gathered = rms(misses) > 3 * rms(misses[3 * len(misses) // 4 :])
-    return rms(misses) > _POOR * rms(samples) and (gathered or is_smooth(misses))
+    return rms(misses) > POOR * rms(samples) and (gathered or is_smooth(misses))
 
 
 def _before_plateau(sizes: Array) -> int:

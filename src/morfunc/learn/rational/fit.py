@@ -20,6 +20,7 @@ from morfunc._base.threads import serial_blas
 from morfunc.errors import InputError, InputTypeError
 from morfunc.learn.rational.enforcement import made_passive, with_spare_poles
 from morfunc.learn.rational.fitted import (
+    POOR,
     FittedSystem,
     as_responses,
     is_smooth,
@@ -29,14 +30,20 @@ from morfunc.learn.rational.fitted import (
 )
 from morfunc.learn.rational.passivity import check_kind, is_passive
 from morfunc.learn.rational.poles import Data, Fit
-from morfunc.learn.rational.search import ROUND_OFF, held_out, with_size, with_tolerance
+from morfunc.learn.rational.search import (
+    ROUND_OFF,
+    held_out,
+    with_size,
+    with_tolerance,
+    without_limits,
+)
 from morfunc.learn.rational.states import Modes, fewest_modes
 from morfunc.systems import LinearSystem
 
 #: Points that are this close, relative to their size, are one point.
 _SAME = 1e-12
-#: Relative errors that get a warning: one that is neither noise nor due to `size`, and any.
-_POOR, _BAD = 0.03, 0.3
+#: A relative error that gets a warning, whatever its cause.
+_BAD = 0.3
 #: A relative error that gets no warning, whatever it is compared with.
 _NEGLIGIBLE = 1e-6
 #: So many pairs are tried outside the band, if passivity spoils a fit whose size is free.
@@ -84,7 +91,8 @@ def rational_fit(
         it is the most.
     rtol
         The relative RMS error, to be met with few poles. Without `size` and `rtol`, poles are added
-        until the rest is noise, and every input and output counts alike, whatever its unit.
+        until the rest is noise, and every input and output counts alike, whatever its unit. So do
+        all frequencies of a response that spans many decades, down to its noise floor.
     passive
         Make the fit passive at all frequencies, by the least change of its residues. `True` takes
         the responses for ``"scattering"`` parameters; else say ``"impedance"`` or ``"admittance"``.
@@ -111,24 +119,28 @@ def rational_fit(
     rate = float(abs(points).max())
     data, groups = _merged(points, samples, size)
     merged = data.values.reshape(-1, *shape)
-    weights = data.weights[:, None, None]
     # No fit can follow the scatter of repeated samples, which is a part of the error.
     scatter = rms(samples - merged[groups]) / rms(samples)
     goal = np.sqrt(max(tolerance**2 - scatter**2, 0) / max(1 - scatter**2, floor))
     outputs, inputs = port_units(merged)
     even = data._replace(values=(merged / outputs / inputs).reshape(len(merged), -1))
-    scaled = data._replace(values=data.values / abs(merged).max())
-    searched = (even if size is None and rtol is None else scaled).compressed()
+    with serial_blas():
+        if size is None and rtol is None:
+            found = without_limits(even, floor)
+            data, even = (one._replace(weights=found.data.weights) for one in (data, even))
+        else:
+            scaled = data._replace(values=data.values / abs(merged).max()).compressed()
+            if size is not None and rtol is None:
+                found = with_size(scaled, size, floor)
+            else:
+                found = with_tolerance(scaled, goal, floor, size)
+    weights = data.weights[:, None, None]
 
     def error_of(modes: Modes) -> float:
         return rms(modes(data.s)[groups] - samples) / rms(samples)
 
-    def attempt(aim: float) -> tuple[Fit, Modes, Modes]:
+    def attempt(found: Fit, aim: float) -> tuple[Fit, Modes, Modes]:
         """Return the poles' fit, its modes, and the same made passive."""
-        if size is not None and rtol is None:
-            found = with_size(searched, size, floor)
-        else:
-            found = with_tolerance(searched, aim, floor, size)
         limit = aim * np.linalg.norm(weights * merged) / (outputs * inputs).ravel()
         modes = fewest_modes(
             Fit(even, found.poles, found.error), shape, floor, limit if aim else None
@@ -141,11 +153,12 @@ def rational_fit(
         return found, modes, made_passive(Fit(data, found.poles, found.error), shape, kind)
 
     with serial_blas():
-        found, free, modes = attempt(goal)
+        found, free, modes = attempt(found, goal)
         enough = tolerance or 2 * max(error_of(free), _NEGLIGIBLE)
         if kind and error_of(modes) > enough >= error_of(free) and (rtol or size is None):
             # A closer fit leaves room for the change, and a looser one is tamer outside the band.
-            other = attempt(goal / 3 if goal else error_of(modes) / 100)
+            aim = goal / 3 if goal else error_of(modes) / 100
+            other = attempt(with_tolerance(found.data, aim, floor, size), aim)
             found, free, modes = min((found, free, modes), other, key=lambda x: error_of(x[2]))
             for pairs in _SPARE_PAIRS:
                 wider = with_spare_poles(Fit(data, found.poles, found.error), pairs)
@@ -160,6 +173,8 @@ def rational_fit(
     fitted = modes(data.s)
     errors = relative_errors((fitted + unseen.reshape(merged.shape))[groups] - samples, samples)
     error = error_of(modes)
+    # Where small values count as much as large ones, the plain error may hide their misfit.
+    worst = max(error, plain.error)
     if error > 2 * max(error_of(free), tolerance / 2, _NEGLIGIBLE):
         warn(
             f"passivity raised the relative error from {error_of(free):.2g} to {error:.2g}. Check "
@@ -168,8 +183,8 @@ def rational_fit(
     elif rtol is not None and error > max(tolerance, 10 * floor):
         cause = "Allow a larger size" if found.order == size else _CAUSES
         warn(f"the relative error is {error:.2g} with {found.order} poles, above rtol. {cause}")
-    elif rtol is None and error > (_POOR if size is None and is_smooth(found.misses()) else _BAD):
-        warn(f"the best fit found has a relative error of {error:.2g}. {_CAUSES}")
+    elif rtol is None and worst > (POOR if size is None and is_smooth(found.misses()) else _BAD):
+        warn(f"the best fit found has a relative error of {worst:.2g}. {_CAUSES}")
     elif rms(errors) > max(10 * error, tolerance, _NEGLIGIBLE):
         warn(
             f"the fit has a relative error of {error:.2g} at its samples, but of {rms(errors):.2g} "

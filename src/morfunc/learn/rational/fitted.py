@@ -5,6 +5,7 @@ from __future__ import annotations
 from typing import Any, Self
 
 import numpy as np
+import scipy.linalg
 
 from morfunc._base.checks import EPS, Array, as_count, as_finite, read_only
 from morfunc._base.record import record
@@ -13,6 +14,8 @@ from morfunc.systems import LinearSystem, balanced_truncation
 
 #: Rows and columns are scaled in turn this often, which settles their sizes to a few digits.
 _SWEEPS = 20
+#: A relative error that deserves a warning, unless it is noise or the size was limited.
+POOR = 0.03
 
 
 @record
@@ -79,12 +82,13 @@ def port_units(samples: Array) -> tuple[Array, Array]:
 
 
 def rms(values: Array) -> float:
-    return float(np.linalg.norm(values) / np.sqrt(values.size))
+    # This norm does not underflow.
+    return float(scipy.linalg.norm(values.ravel(), check_finite=False) / np.sqrt(values.size))
 
 
 def relative_errors(misses: Array, samples: Array) -> Array:
     """Return each sample's error over the samples' RMS. Their own RMS is the relative RMS error."""
-    return np.asarray(np.linalg.norm(misses, axis=(1, 2)) / rms(samples) / samples[0].size ** 0.5)
+    return np.asarray(np.linalg.norm(misses / rms(samples), axis=(1, 2)) / samples[0].size ** 0.5)
 
 
 def is_smooth(misses: Array) -> bool:

@@ -123,6 +123,17 @@ def optimized(fit: Fit, relocations: int, descents: int) -> Fit:
     return _descended(best, descents) if fit.order else best
 
 
+def unstable_error(fit: Fit) -> float:
+    """Return the error after a few relocations that leave poles in the right half-plane there."""
+    for _ in range(3):
+        zeros = _relocated(fit)
+        poles = stable(zeros)
+        right = stable(zeros[zeros.real > 0])
+        mirrored = np.isclose(poles[:, None], right, rtol=1e-6, atol=0).any(axis=1)
+        fit = Fit(fit.data, np.where(mirrored, -poles.conj(), poles), fit.error)
+    return fit.error
+
+
 def _relocated(fit: Fit) -> Array:
     """Return the zeros of the σ with these poles for which ``σ h`` is nearest to having them too.
 

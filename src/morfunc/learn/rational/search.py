@@ -5,10 +5,20 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from morfunc._base.checks import Array
-from morfunc.learn.rational.fitted import is_smooth
-from morfunc.learn.rational.poles import EXACT, Data, Fit, fractions, optimized, owners, stable
+from morfunc.learn.rational.fitted import POOR, is_smooth
+from morfunc.learn.rational.poles import (
+    EXACT,
+    Data,
+    Fit,
+    fractions,
+    optimized,
+    owners,
+    stable,
+    unstable_error,
+)
 
 #: A search gives up here, where a step takes seconds. A given `size` may be larger.
 _MOST_POLES = 300
@@ -18,6 +28,48 @@ _THOROUGH, _BRIEF = (25, 25), (5, 4)
 _LEAST_SHARE = 0.15
 #: Round-off in an ill-conditioned fit, or in the solver that made the data, reaches this.
 ROUND_OFF = 1e-12
+#: Weights are used if they differ by the first factor, and never differ by more than the second.
+_WIDE, _WIDEST = 100, 1e7
+#: Differences of this order show the noise of a sampled curve, or else its own detail.
+_DIFFERENCES = 4
+#: A pole is a needle if its decay is below this share of the gap between the samples around it.
+_NEEDLE = 0.15
+#: The factors by which the error may grow for the loss of one needle, and of all.
+_ONE_NEEDLE, _ALL_NEEDLES = 1.4, 4
+
+
+def without_limits(data: Data, floor: float) -> Fit:
+    """Add poles until the rest is noise. The data of the result has the weights that were used."""
+    shares = _point_weights(data.values)
+    # A small value is a difference of large terms, and has their round-off.
+    loose = max(floor, ROUND_OFF * shares.max() / shares.min())
+    fit = with_tolerance(data._replace(weights=data.weights * shares).compressed(), 0, loose, None)
+    if floor < fit.error <= loose:
+        # Data without noise may have an exact fit, which needs no weights.
+        exact = with_tolerance(data.compressed(), 0, floor, None)
+        return exact if exact.error <= floor else fit
+    return fit
+
+
+def _point_weights(values: Array) -> Array:
+    """Return weights under which data of many decades counts alike, down to its noise floor.
+
+    The uncertainty of a value is taken as ``max(|value|, floor)``, times a constant. The floor is
+    the one that best explains the differences between neighbours.
+    """
+    sizes = np.linalg.norm(values, axis=1)
+    rough = np.linalg.norm(np.diff(values, _DIFFERENCES, axis=0), axis=1)
+    if len(rough) < 3 * _DIFFERENCES or not rough.all():
+        return np.ones(len(values))
+    # A notch, or a zero at 0 Hz, is as uncertain as its neighbours.
+    sizes = sliding_window_view(np.pad(sizes, 1, mode="edge"), 3).max(axis=1)
+    middle = sizes[_DIFFERENCES // 2 : -_DIFFERENCES // 2]
+    floors = sizes.max() / np.geomspace(1, _WIDEST, 29)
+    spreads = np.log(rough / np.maximum(middle, floors[:, None])).std(axis=1)
+    weights = 1 / np.maximum(sizes, floors[spreads.argmin()])
+    if weights.max() < _WIDE * weights.min():
+        return np.ones(len(values))
+    return np.asarray(weights * np.linalg.norm(sizes) / np.linalg.norm(weights * sizes))
 
 
 def with_size(data: Data, size: int, floor: float) -> Fit:
@@ -41,12 +93,18 @@ def with_tolerance(data: Data, rtol: float, floor: float, size: int | None) -> F
     goal = max(rtol, floor)
     best = fit = Fit(data, np.zeros(0, complex))
     while fit.error > goal and fit.order < most:
+        before = fit.error
         fit = _grown(fit, min(2 * (1 + fit.order // 10), most - fit.order))
         fit = optimized(fit, *_BRIEF)
         best = min(best, fit, key=_score)
         # Many resonances, or a delay, show no gain until there are poles for most of them.
-        patience = 3 if is_smooth(fit.misses()) or best.error > 0.3 else 1.3
+        smooth, far = is_smooth(fit.misses()), best.error > 0.3
+        patience = (np.inf if far else 3) if smooth else (3 if far else 1.3)
         if fit.order > patience * (best.order + 8):
+            break
+        # Hundreds of stable poles can imitate an unstable one at the samples, and nowhere else.
+        stalled = smooth and fit.order >= 10 and fit.error > max(0.7 * before, POOR)
+        if stalled and unstable_error(fit) < fit.error / 10:
             break
     if fit.error > goal:
         best = min(best, optimized(best, *_THOROUGH), key=_score)
@@ -63,7 +121,24 @@ def with_tolerance(data: Data, rtol: float, floor: float, size: int | None) -> F
         scores.append(_score(fewer))
         return scores[-1] <= min(scores)
 
-    return _pruned(fit, as_good)
+    fit = _pruned(fit, as_good)
+    return fit if rtol else _without_needles(fit)
+
+
+def _without_needles(fit: Fit) -> Fit:
+    """Drop faint resonances that lie between two samples: they follow noise, with a high peak."""
+    heights, limit = np.sort(fit.data.s.imag), _ALL_NEEDLES * fit.error
+    while fit.order:
+        gaps = np.r_[0, np.diff(heights), 0][np.searchsorted(heights, fit.poles.imag)]
+        needles = np.flatnonzero(-fit.poles.real < _NEEDLE * gaps)
+        if not len(needles):
+            break
+        index = needles[_usefulness(fit)[needles].argmin()]
+        fewer = optimized(fit.moved(np.delete(fit.poles, index)), 0, 2)
+        if fewer.error > min(_ONE_NEEDLE * fit.error, limit):
+            break
+        fit = fewer
+    return fit
 
 
 def held_out(fit: Fit, data: Data) -> Array:
