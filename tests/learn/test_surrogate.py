@@ -298,3 +298,9 @@ def test_the_step_flow_is_predicted_as_well_as_by_thin_plate_splines(data_folder
             [errors(r, lambda _, f=fold: u[:, f], a[fold]) for r in (rom, rom.truncate(10))]
         )
     assert (np.mean(found, axis=(0, 2)) < [2.2e-6, 1.2e-5]).all()
+
+
+def test_small_snapshots_that_drown_among_large_ones_get_a_warning():
+    samples = mf.ParameterSpace(mf.Parameter("k", 1e-6, 1e2, scale="log")).random(30, seed=1)
+    with pytest.warns(MorfuncWarning, match="differ by decades"):
+        surrogate(mf.Snapshots(samples, (1 + X) / (samples.to_numpy().T + 1e-3 * X)))

@@ -21,6 +21,9 @@ from morfunc.reduction.sweep import sweep
 
 #: The limits of a search that is given none. Each sample may be a long run of a program.
 _RTOL, _MAX_SAMPLES = 1e-3, 500
+#: A warning is due if this relative error is passed by this share of the snapshots. A few may
+#: just be near zero.
+_LOST, _MANY = 1.5, 0.1
 
 
 def surrogate(
@@ -107,6 +110,12 @@ def surrogate(
             warn(
                 "the surrogate predicts left-out snapshots hardly better than their mean does; add "
                 "snapshots, and check their order and whether a parameter needs scale='log'"
+            )
+        elif (lost := (found.rom.validation_errors > _LOST).mean()) > _MANY:
+            warn(
+                f"{lost:.0%} of the left-out snapshots are predicted with errors larger than "
+                "themselves. If their sizes differ by decades, learn them divided by their norms, "
+                "and the logarithm of the norm as an output; else add snapshots"
             )
         return found.rom
     if not supports(data, Model):
