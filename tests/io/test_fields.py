@@ -85,6 +85,7 @@ def test_written_fields_come_back(tmp_path, kind, factor):
         ["u_8", "u_9", "u_10", "u_11"],
         ["t_1e-05", "t_0.25", "t_0.5", "t_10.0"],
         ["k=-2", "k=-1", "k=0.5"],
+        ["k_1e-3", "k_2", "k_5e1", "k_1e2"],
         ["u-1", "u-2", "u-10"],
         ["run1.9", "run1.10", "run2.1"],
     ],

@@ -16,7 +16,7 @@ from morfunc.errors import InputError, InputTypeError, MissingFileError
 
 #: A minus is a sign only where it cannot be a hyphen.
 _WHOLE = r"(?:(?<=[_=])-)?\d+"
-_DECIMAL = _WHOLE + r"(?:\.\d+)?(?:e[-+]\d+)?"
+_DECIMAL = _WHOLE + r"(?:\.\d+)?(?:e[-+]\d+|e\d\d?(?![\da-z]))?"
 #: Fewer files than this show no regular step in their numbers.
 _REGULAR = 4
 
