@@ -20,6 +20,7 @@ ROOT = Path(__file__).resolve().parent
 SOLVER_TESTS = ["tests/adapters", "tests/test_api.py", "tests/test_manual.py"]
 BENCHMARKS = ["reduced_basis", "linalg", "nonlinear", "spaces", "scaling", "workers", "burgers"]
 BENCHMARKS += ["reading", "solids", "assembly", "newton", "scm", "systems", "dmd", "fitting"]
+BENCHMARKS += ["surrogates"]
 
 
 def python(version):

@@ -12,7 +12,9 @@ from morfunc._base.checks import Array
 from morfunc.errors import SolverError
 from morfunc.linalg.orthogonal import qr
 from morfunc.operators.base import apply, apply_adjoint
+from morfunc.solvers.factorization import Factorization
 from morfunc.solvers.scaling import equilibration
+from morfunc.solvers.sparse import is_definite
 from morfunc.systems.equations.descriptor import regular_solver
 from morfunc.systems.equations.form import real_parts
 from morfunc.systems.equations.pencil import Pencil, Shifted
@@ -98,7 +100,7 @@ class Unstable:
             rows, columns = equilibration(a + (rate or _mean_rate(a, e)) * e)
             primal.weights, primal.units, dual.weights, dual.units = rows, columns, columns, rows
         start = self._random(primal, 1)
-        #: A load with a share of every pole, if the space can make one.
+        #: A load with a share of every pole, if one may be unstable and the space can make it.
         self.probe = primal.e(start) if takes_entries(pencil.space) else None
         images = [primal.weighted(f(start)) for f in (primal.a, primal.e)]
         sizes = [float(image.norm().max()) for image in images]
@@ -110,6 +112,8 @@ class Unstable:
         if (solver := regular_solver(pencil, 0.0)) is None:
             self.search(0j)
             solver = self._beside(0j)[1]
+        elif _is_dissipative(pencil, solver):
+            self.probe = None
         #: Solves at rest, or as near to it as the poles allow.
         self.at_rest = solver
         for _ in range(3):
@@ -190,6 +194,13 @@ class Unstable:
         if not takes_entries(space):
             return self._b
         return _scaled(from_entries(space, self._rng.normal(size=(space.dim, count))), side.units)
+
+
+def _is_dissipative(pencil: Pencil, at_zero: Shifted) -> bool:
+    """Tell whether `-A` and `E` are Hermitian and positive definite, which proves stability."""
+    solve = at_zero.solve
+    definite = pencil.hermitian and isinstance(solve, Factorization) and solve.definite()
+    return definite and pencil.matrices is not None and is_definite(pencil.matrices[1])
 
 
 def _mean_rate(a: Array, e: Array) -> float:
