@@ -14,7 +14,7 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import TypeVar
 
 from morfunc._base.blas import one_blas_thread
@@ -24,6 +24,8 @@ R = TypeVar("R")
 
 #: Reading this many numbers takes milliseconds, which repays waking a thread on a virtual machine.
 _ENTRIES_PER_THREAD = 2**21
+#: For square matrices up to this size, threads inside BLAS cost more than they gain.
+_SERIAL = 600
 
 
 class _Thread(threading.local):
@@ -84,6 +86,11 @@ def serial_blas() -> Iterator[int]:
             yield _THREAD.allowed
         finally:
             _THREAD.allowed = before
+
+
+def small_blas(size: int) -> AbstractContextManager[object]:
+    """Hold BLAS to one thread for small matrices, on which NumPy's and SciPy's threads collide."""
+    return serial_blas() if size <= _SERIAL else nullcontext()
 
 
 def allowed_threads() -> int:

@@ -185,7 +185,8 @@ def require_estimator(estimator: Estimator | None) -> Estimator:
         raise CertificationError(
             "this reduced model has no error bound: that takes a linear, affine model, "
             "stationary or with ImplicitEuler steps, that has a coercivity bound; pass "
-            "coercivity=, or call morfunc.certify, before reducing"
+            "coercivity=, or call morfunc.certify, before reducing. A model from morfunc.learn has "
+            "validation_errors instead"
         )
     return estimator
 

@@ -203,8 +203,9 @@ class Adi:
 
     def _failure(self, tolerance: float) -> NotConverged:
         return NotConverged(
-            f"the ADI iteration for the Gramians did not converge: its residual is {self.error:.1e} "
-            f"after {_ROUND * len(self._errors)} shifts, not {tolerance:.0e}. The system has too "
-            "many lightly damped poles for Gramians of low rank, or a singular E that cannot be "
-            "seen. Reduce it for a band first, by frequency_greedy or modal_truncation"
+            f"the ADI iteration for the Gramians did not converge: its residual is "
+            f"{self.error:.1e} after {_ROUND * len(self._errors)} shifts, not {tolerance:.0e}. The "
+            "system has too many lightly damped poles for Gramians of low rank, or a singular E "
+            "that cannot be seen. "
+            "Reduce it for a band first, by frequency_greedy or modal_truncation"
         )

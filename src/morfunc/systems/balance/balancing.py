@@ -9,8 +9,9 @@ import numpy as np
 import scipy.linalg
 
 from morfunc._base.checks import Array, as_count, as_tolerance, warn
+from morfunc._base.threads import small_blas
 from morfunc.models.history import History
-from morfunc.systems.balance.lyapunov import Balance, accurate, small_blas
+from morfunc.systems.balance.lyapunov import Balance, accurate
 from morfunc.systems.balance.second_order import truncate_second_order
 from morfunc.systems.balance.truncation import is_stable, residualized, rounding, stable_truncation
 from morfunc.systems.base import System, at_rest, fixed, form_of

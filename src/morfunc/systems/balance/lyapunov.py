@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +11,7 @@ import scipy.linalg
 
 from morfunc._base.checks import EPS, Array
 from morfunc._base.record import cached
-from morfunc._base.threads import serial_blas
+from morfunc._base.threads import serial_blas, small_blas
 from morfunc.errors import InputError
 from morfunc.operators.affine import weighted_sum
 from morfunc.operators.base import apply
@@ -31,8 +31,6 @@ from morfunc.vectors.numpy_space import NumpySpace
 _DENSE = 1200
 #: ... and up to so many if the low-rank one fails, which needs minutes and gigabytes.
 LARGEST_DENSE = 6000
-#: Up to so many, threads inside BLAS cost more than they gain.
-_SERIAL = 600
 #: The low-rank method yields results from the first of these residuals down to the second.
 _FIRST, _LAST = 1e-2, 1e-13
 #: Each has at most this share of the residual of the one before.
@@ -208,11 +206,6 @@ def balances(form: Form, purpose: str) -> Iterator[Balance]:
         else:
             return
     yield _dense(require_small(system, purpose))
-
-
-def small_blas(size: int) -> AbstractContextManager[object]:
-    """Hold BLAS to one thread for small matrices, on which NumPy's and SciPy's threads collide."""
-    return serial_blas() if size <= _SERIAL else nullcontext()
 
 
 def require_small(system: Descriptor, purpose: str) -> Descriptor:

@@ -9,7 +9,8 @@ import numpy as np
 import scipy.linalg
 
 from morfunc._base.checks import Array
-from morfunc.systems.balance.lyapunov import Balance, Small, accurate, balances, small_blas
+from morfunc._base.threads import small_blas
+from morfunc.systems.balance.lyapunov import Balance, Small, accurate, balances
 from morfunc.systems.balance.peak import Gains, largest_gain
 from morfunc.systems.balance.truncation import rounding, stable_truncation
 from morfunc.systems.base import System, at_rest, fixed, form_of

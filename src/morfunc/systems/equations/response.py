@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 
 from morfunc._base.checks import EPS, Array
-from morfunc._base.threads import chunks, thread_map
+from morfunc._base.threads import chunks, small_blas, thread_map
 from morfunc.errors import SolverError
 from morfunc.solvers.direct import factorize_dense
 from morfunc.solvers.factorization import STABLE, SUSPECT, draws
@@ -39,7 +39,8 @@ def transfer(form: Form, s: Array) -> Array:
     many = len(s) > _WORTH * (len(form.left) - 1) ** 3
     cheap = size <= _LARGEST and size**3 <= _SPARSE_COST * len(s)
     if pencil.matrices is not None and many and (cheap or not pencil.sparse):
-        values, accepted = _by_modes(form.first_order, s)
+        with small_blas(size):
+            values, accepted = _by_modes(form.first_order, s)
         todo = todo[~accepted]
     if pencil.matrices is not None and pencil.space.dim <= STACKED and len(todo) > 1:
         values[todo], accepted = by_stacks(form, s[todo])
