@@ -98,7 +98,7 @@ def _located(index: Path, name: str) -> Path:
 def _pieces(file: Path, root: Node, data: Arrays) -> tuple[float | None, list[Piece]]:
     if root.get("type") != "PUnstructuredGrid":
         return _own_pieces(root, data)
-    time, pieces = _time(root, data), []
+    time, pieces = _time(root, data), list[Piece]()
     for node in root.iterfind("PUnstructuredGrid/Piece"):
         part = _located(file, attribute(node, "Source"))
         with reading(part):
